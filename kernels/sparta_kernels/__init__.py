@@ -1,0 +1,1 @@
+"""The arithmetic under sparta_gpu. Internal: nothing here is a public interface."""

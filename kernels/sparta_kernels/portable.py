@@ -1,0 +1,262 @@
+"""Every kernel in the Array API: the definition, and the path for any array library.
+
+Signals are rows of shape (batch, n), fields and amplitudes rows of shape (batch, m), and a
+per-signal number has shape (batch,). A negative amplitude marks a reading to ignore. No kernel
+changes its arguments.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from . import tables
+
+Array = Any
+Map = Callable[[Array], Array]
+
+TINY = 1e-30
+BLOCK_ENTRIES = 1 << 18  # of |A|² held at once: a block that stays in cache
+# A fit has settled once its squared gradient is this share of its loss: what is left to gain is
+# then far below the statistical error.
+SETTLED = 3e-4
+
+
+def _polynomial(coefficients: Sequence[Any], w: Array) -> Array:
+    total: Array = float(coefficients[0])
+    for coefficient in coefficients[1:]:
+        total = total * w + float(coefficient)
+    return total
+
+
+class PortableKernels:
+    """The kernels for the namespace `xp`. The compiled sets override those worth fusing."""
+
+    name = "portable"
+    on_host = False  # whether reading a value back is free
+    column_steps = 8  # conjugate-gradient steps that one `fit_columns` call may take
+
+    def __init__(self, xp: Any) -> None:
+        self.xp = xp
+
+    def is_complex(self, x: Array) -> bool:
+        return x.dtype in (self.xp.complex64, self.xp.complex128)
+
+    def power(self, x: Array) -> Array:
+        """|x|², element by element."""
+        xp = self.xp
+        return xp.real(x) ** 2 + xp.imag(x) ** 2 if self.is_complex(x) else x * x
+
+    def dot(self, x: Array, y: Array) -> Array:
+        """Re <x, y> of each row."""
+        xp = self.xp
+        return xp.sum(xp.real(xp.conj(x) * y) if self.is_complex(x) else x * y, axis=1)
+
+    def combine(self, a: Array, x: Array, b: Array, y: Array) -> Array:
+        """a x + b y, with real a and b for each row."""
+        return a[:, None] * x + b[:, None] * y
+
+    def modulate(self, masks: Array, x: Array) -> Array:
+        """Each of the (L, n) complex masks times each row: shape (batch, L, n)."""
+        return masks * x[:, None, :]
+
+    def demodulate(self, masks: Array, waves: Array) -> Array:
+        """The adjoint of `modulate`."""
+        return self.xp.sum(self.xp.conj(masks) * waves, axis=1)
+
+    def _power_blocks(self, A: Array, unit: float) -> Iterator[tuple[slice, Array]]:
+        m, n = A.shape
+        height = max(1, BLOCK_ENTRIES // n)
+        for top in range(0, m, height):
+            rows = slice(top, min(top + height, m))
+            yield rows, self.power(A[rows, :] * unit)
+
+    def power_sums(
+        self, A: Array, unit: float, row_weights: Array, column_weights: Array
+    ) -> tuple[Array, Array]:
+        """P @ column_weights and row_weights @ P, for P = |unit A|², in one pass."""
+        by_row, by_column = [], self.xp.zeros_like(column_weights)
+        for rows, block in self._power_blocks(A, unit):
+            by_row.append(block @ column_weights)
+            by_column = by_column + row_weights[rows] @ block
+        return self.xp.concat(by_row), by_column
+
+    def support_scores(self, A: Array, unit: float, weights: Array) -> Array:
+        """weights @ |unit A|², with no m×n temporary."""
+        return sum(weights[:, rows] @ block for rows, block in self._power_blocks(A, unit))
+
+    def _product(self, rows: Array, matrix: Array) -> Array:
+        """rows @ matrix, without ever promoting (so copying) the matrix."""
+        xp = self.xp
+        if self.is_complex(rows) and not self.is_complex(matrix):
+            count = rows.shape[0]
+            parts = xp.concat([xp.real(rows), xp.imag(rows)]) @ matrix
+            return parts[:count, :] + 1j * xp.astype(parts[count:, :], rows.dtype)
+        return xp.astype(rows, matrix.dtype, copy=False) @ matrix
+
+    def field(self, A: Array, z: Array) -> Array:
+        """A z for each row z."""
+        return self._product(z, A.T)
+
+    def back(self, A: Array, u: Array) -> Array:
+        """Aᴴ u for each row u."""
+        if self.is_complex(A):
+            return self.xp.conj(self._product(self.xp.conj(u), A))
+        return self._product(u, A)
+
+    def truncated_residual(
+        self, field: Array, amplitudes: Array, ratio: float
+    ) -> tuple[Array, Array]:
+        """field - ψ phase(field) where |field| >= ratio ψ, else 0; and Σ (|field| - ψ)²."""
+        xp = self.xp
+        modulus = xp.sqrt(self.power(field))
+        gap = xp.where(amplitudes < 0, 0.0, modulus - amplitudes)
+        kept = xp.where(modulus >= ratio * amplitudes, gap, 0.0)
+        return field * (kept / xp.maximum(modulus, TINY)), xp.sum(gap * gap, axis=1)
+
+    def curvature(self, field: Array, amplitudes: Array, change: Array) -> Array:
+        """Second derivative of Σ (|field| - ψ)²/2 along `change`, less its concave part."""
+        xp = self.xp
+        strength = xp.maximum(self.power(field), TINY)
+        along = xp.real(xp.conj(field) * change) if self.is_complex(field) else field * change
+        radial = along * along / strength
+        bend = xp.maximum(1 - amplitudes / xp.sqrt(strength), 0.0)
+        total = radial + bend * (self.power(change) - radial)
+        return xp.sum(xp.where(amplitudes < 0, 0.0, total), axis=1)
+
+    def threshold_step(
+        self, z: Array, gradient: Array, step: Array, k: Array, floor: Array, nonnegative: bool
+    ) -> Array:
+        """z - step gradient, keeping the k largest entries whose power is above `floor`.
+
+        Ties go to the lowest index. With `nonnegative`, only positive entries compete.
+        """
+        xp = self.xp
+        candidate = z - step[:, None] * gradient
+        key = self.power(candidate)
+        allowed = key > floor[:, None]
+        if nonnegative:
+            allowed = allowed & (candidate > 0)
+        key = xp.where(allowed, key, 0.0)
+        n = z.shape[1]
+        position = xp.clip(n - k, 0, n - 1)[:, None]
+        edge = xp.take_along_axis(xp.sort(key, axis=1), position, axis=1)
+        above, tied = key > edge, key == edge
+        room = k - xp.count_nonzero(above, axis=1)
+        place = xp.cumulative_sum(xp.astype(tied, k.dtype), axis=1)
+        keep = allowed & (above | (tied & (place <= room[:, None])))
+        return xp.where(keep, candidate, xp.zeros_like(candidate))
+
+    def field_pull(self, field: Array, amplitudes: Array, variance: Array) -> tuple[Array, Array]:
+        """How the readings move a Gaussian belief about the field.
+
+        Returns the posterior mean less `field`, and as three columns the sums of its power, of
+        the posterior variance and of (|field| - ψ)².
+        """
+        xp = self.xp
+        modulus = xp.sqrt(self.power(field))
+        reading = xp.maximum(amplitudes, 0.0)
+        sharpness = 2 * reading * modulus / variance[:, None]
+        if self.is_complex(field):
+            t = float(tables.BESSEL_SCALE) / (float(tables.BESSEL_SCALE) + sharpness)
+            doubt = t * (1 + (1 - t) * _polynomial(tables.BESSEL, 2 * t - 1))
+        else:
+            odds = self._decay(sharpness)
+            doubt = 2 * odds / (1 + odds)
+        gap = xp.where(amplitudes < 0, 0.0, reading - modulus)
+        pull = field * ((gap - reading * doubt) / xp.maximum(modulus, TINY))
+        return pull, self._sums(self.power(pull), reading**2 * doubt * (2 - doubt), gap**2)
+
+    def denoise(
+        self, noisy: Array, gain: Array, variance: Array, odds: Array, nonnegative: bool
+    ) -> tuple[Array, Array]:
+        """Posterior mean under a Bernoulli-Gaussian prior, half-Gaussian if `nonnegative`.
+
+        A nonzero entry has mean `gain * noisy` and the given variance; `odds` are those of being
+        nonzero when `noisy` is 0. Also returns, as three columns, the sums of the posterior
+        variance, of the chance of being nonzero, and of the mean's power.
+        """
+        xp = self.xp
+        mean, spread, odds = gain[:, None] * noisy, variance[:, None], odds[:, None]
+        against = self._decay(self.power(mean) / spread * (1 if self.is_complex(noisy) else 0.5))
+        if nonnegative:
+            margin = mean / xp.sqrt(spread)
+            t = float(tables.ERFCX_SCALE) / (float(tables.ERFCX_SCALE) + xp.abs(margin))
+            tail = t * _polynomial(tables.ERFCX, 2 * t - 1)
+            against = xp.where(margin > 0, against / (2 - tail * against), 1 / tail)
+            hazard = math.sqrt(2 / math.pi) * against
+            excess = xp.maximum(margin + hazard, 0.0)
+            mean, spread = xp.sqrt(spread) * excess, spread * xp.maximum(1 - hazard * excess, 0.0)
+        active, idle = odds / (odds + against), against / (odds + against)
+        x = mean * active
+        return x, self._sums(active * (spread + idle * self.power(mean)), active, self.power(x))
+
+    def _decay(self, u: Array) -> Array:
+        return self.xp.exp(-self.xp.minimum(u, float(tables.LARGEST_EXPONENT)))
+
+    def _sums(self, *terms: Array) -> Array:
+        return self.xp.stack([self.xp.sum(term, axis=1) for term in terms], axis=1)
+
+    def fit_support(
+        self,
+        forward: Map,
+        adjoint: Map,
+        z: Array,
+        amplitudes: Array,
+        offset: Array | None,
+        goal: Array,
+        steps: int,
+    ) -> tuple[Array, Array]:
+        """Lower Σ (|forward(z) + offset| - ψ)² over the nonzeros of z, by conjugate gradients.
+
+        A row rests once its loss is down to `goal` or has settled. Returns z and its field.
+        """
+        xp = self.xp
+        support = xp.astype(z != 0, goal.dtype)
+        field = forward(z) if offset is None else forward(z) + offset
+        one, moving = xp.ones_like(goal), xp.ones_like(goal, dtype=xp.bool)
+        direction = previous = previous_size = None
+        for _ in range(steps):
+            misfit, loss = self.truncated_residual(field, amplitudes, 0.0)
+            moving = moving & (loss > goal)
+            if self.on_host and not xp.any(moving):
+                break
+            gradient = adjoint(misfit) * support
+            size = self.dot(gradient, gradient)
+            moving = moving & (size > SETTLED * loss)
+            if self.on_host and not xp.any(moving):
+                break
+            if previous is None:
+                direction = gradient
+            else:
+                memory = (size - self.dot(gradient, previous)) / xp.maximum(previous_size, TINY)
+                memory = xp.where(moving, xp.maximum(memory, 0.0), 0.0)
+                direction = self.combine(one, gradient, memory, direction)
+            change = forward(direction)
+            bend = xp.maximum(self.curvature(field, amplitudes, change), TINY)
+            step = xp.where(moving, -self.dot(gradient, direction), 0.0) / bend
+            z, field = self.combine(one, z, step, direction), self.combine(one, field, step, change)
+            previous, previous_size = gradient, size
+        return z, field
+
+    def fit_columns(
+        self,
+        A: Array,
+        rows: Array,
+        columns: Array,
+        z: Array,
+        amplitudes: Array,
+        offset: Array | None,
+        goal: Array,
+    ) -> tuple[Array, Array]:
+        """`fit_support` for the matrix diag(rows) A diag(columns)."""
+
+        def adjoint(u: Array) -> Array:
+            back = self.back(A, u * rows)
+            narrow = self.is_complex(back) and not self.is_complex(z)
+            return (self.xp.real(back) if narrow else back) * columns
+
+        def forward(v: Array) -> Array:
+            field = self.field(A, v * columns) * rows
+            return field if offset is None else self.xp.astype(field, offset.dtype, copy=False)
+
+        return self.fit_support(forward, adjoint, z, amplitudes, offset, goal, self.column_steps)

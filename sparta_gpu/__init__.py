@@ -1,0 +1,33 @@
+"""Sparse phase retrieval: recover a sparse signal or image from y = |A x|."""
+
+from .methods import TAF, Auto, SparseAltMin, Sparta, ThresholdedWF
+from .monitor import Progress
+from .operators.adapters import as_operator, check_adjoint
+from .operators.bases import DCT, Wavelet
+from .operators.fourier import CodedDiffraction
+from .operators.propagation import Propagation
+from .operators.protocol import Operator
+from .result import RecoveryWarning, Result, relative_error
+from .solve import solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DCT",
+    "TAF",
+    "Auto",
+    "CodedDiffraction",
+    "Operator",
+    "Progress",
+    "Propagation",
+    "RecoveryWarning",
+    "Result",
+    "SparseAltMin",
+    "Sparta",
+    "ThresholdedWF",
+    "Wavelet",
+    "as_operator",
+    "check_adjoint",
+    "relative_error",
+    "solve",
+]

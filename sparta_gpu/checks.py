@@ -1,0 +1,77 @@
+"""Small checks of single arguments, each raising an error that names the argument."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from .backend import Array, backend_of, is_device_array, numpy_dtype
+
+
+def numeric(name: str, value: Any) -> Array:
+    """`value` as an array of numbers, in its own array library."""
+    if is_device_array(value) and backend_of(value).xp is not np:
+        return value
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype.kind not in "biufc":
+        held = type(value).__name__ if array.ndim == 0 else f"an array of {array.dtype}"
+        raise TypeError(f"{name} must be an array of numbers, not {held}")
+    return array
+
+
+def finite(name: str, value: Any) -> Array:
+    """`numeric`, refusing NaN and infinity."""
+    array = numeric(name, value)
+    xp = backend_of(array).xp
+    if numpy_dtype(array).kind in "fc" and not xp.all(xp.isfinite(array)):
+        raise ValueError(f"{name} holds NaN or infinity; replace those entries")
+    return array
+
+
+def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """An integer in least..most. A float with an integer value, as MATLAB stores them, will do."""
+    number = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if not (float(number).is_integer() and least <= float(number) <= most):
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be a whole number {span}, not {value!r}")
+    return math.floor(number)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False, or_infinite: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    number = float(value)
+    if not (0 < number < math.inf or (or_zero and number == 0) or (or_infinite and number > 0)):
+        raise ValueError(f"{name} must be {'zero or ' * or_zero}a positive number, not {value!r}")
+    return number
+
+
+def shape_of(name: str, value: Any) -> tuple[int, ...]:
+    sizes = value if isinstance(value, tuple | list | np.ndarray) else (value,)
+    if len(sizes) == 0:
+        raise ValueError(f"{name} must have at least one axis")
+    return tuple(whole(f"each size in {name}", size, 1) for size in sizes)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if isinstance(value, str) and value in options:
+        return value
+    close = difflib.get_close_matches(str(value).lower(), options, 1)
+    hint = f'; did you mean "{close[0]}"?' if close else ""
+    listed = ", ".join(f'"{option}"' for option in options)
+    raise ValueError(f"{name} must be one of {listed}, not {value!r}{hint}")
+
+
+def floating(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The nearest of the four dtypes that the solver computes in; integers go to double."""
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)

@@ -1,0 +1,116 @@
+"""What a method is, and the shape that the published ones share."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from .. import checks
+from ..backend import Array
+from ..problem import Problem
+from ..starts import message_passing, seeds, spectral
+from .driver import Run, Stopping
+from .verdict import Verdict, judge
+
+STARTS = ("orthogonal", "spectral", "message_passing")
+
+# Message passing hands over once it knows the field to 1%; refinement is cheaper from there.
+HANDOVER = Stopping(goal=1e-2, gain=0.02, patience=4, poor_patience=30, steps=300)
+
+
+class Method(ABC):
+    """Frozen settings. All state lives in the named tuples that the driver steps."""
+
+    name: ClassVar[str]
+    equilibrates: ClassVar[bool] = False  # whether a matrix's rows and columns are rescaled
+    max_iter: ClassVar[int | None] = 1000
+
+    def sparsity(self, k: int | None, n: int) -> int | None:
+        """The k to work with; None if it is found while solving."""
+        return k
+
+    @abstractmethod
+    def recover(self, problem: Problem, run: Run) -> tuple[Array, Verdict]: ...
+
+
+def pass_messages(problem: Problem, run: Run, seed: Array) -> message_passing.Belief:
+    belief = message_passing.begin(problem, seed)
+    return run.iterate(problem, belief, message_passing.step, HANDOVER)[0]
+
+
+class Iterate(NamedTuple):
+    z: Array
+    field: Array
+    misfit: Array  # the truncated residual at z
+    residual: Array
+
+    @property
+    def distance(self) -> Array:
+        return self.residual
+
+
+def iterate_at(problem: Problem, z: Array, ratio: float = 0, field: Array = None) -> Iterate:
+    """The state at z. Readings whose field is below `ratio` times the amplitude are truncated."""
+    field = problem.field(z) if field is None else field
+    misfit, loss = problem.kernels.truncated_residual(field, problem.amplitudes, ratio)
+    return Iterate(z, field, misfit, problem.relative(loss))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flow(Method):
+    """A method with one start and one kind of step."""
+
+    start: str = "orthogonal"
+    power_iterations: int = 100
+
+    # A plateau can end in success, so a poor fit is given far longer than a noisy one.
+    stopping: ClassVar[Stopping] = Stopping(goal=0, gain=1e-4, patience=20, poor_patience=250)
+
+    def __post_init__(self) -> None:
+        checks.choice("start", self.start, STARTS)
+        steps = checks.whole("power_iterations", self.power_iterations, 1)
+        object.__setattr__(self, "power_iterations", steps)
+
+    def _store_positive(self, name: str, **allowed: bool) -> None:
+        object.__setattr__(self, name, checks.positive(name, getattr(self, name), **allowed))
+
+    def sparsity(self, k: int | None, n: int) -> int | None:
+        return k or math.isqrt(n - 1) + 1
+
+    @property
+    def ratio(self) -> float:
+        """The truncation threshold on |field| / ψ."""
+        return 0.0
+
+    def support(self, problem: Problem) -> tuple[Array | None, Array]:
+        """A score for each column, and how many of the best columns the start may use."""
+        return spectral.power_scores(problem), problem.each(problem.k or 0, "int64")
+
+    def weighting(self) -> spectral.Weighting:
+        orthogonal = self.start == "orthogonal"
+        return spectral.orthogonality_weights(1 / 6) if orthogonal else spectral.intensity_weights
+
+    def first_stage(self, problem: Problem, run: Run) -> Array:
+        if problem.x0 is not None:
+            return problem.x0
+        if self.start == "message_passing":
+            z = pass_messages(problem, run, seeds.seed(problem, seeds.rank(problem, 1), 0)).z
+            return problem.largest(z, problem.k or problem.model.n)
+        if problem.offset is not None:  # the reference wave already breaks the symmetry
+            return problem.zeros()
+        scores, sizes = self.support(problem)
+        return spectral.leading_vector(
+            problem, self.weighting(), scores, sizes, self.power_iterations
+        )
+
+    @abstractmethod
+    def update(self, problem: Problem, state: Iterate) -> Array:
+        """The next estimate."""
+
+    def recover(self, problem: Problem, run: Run) -> tuple[Array, Verdict]:
+        def step(problem: Problem, state: Iterate) -> Iterate:
+            return iterate_at(problem, self.update(problem, state), self.ratio)
+
+        state = iterate_at(problem, self.first_stage(problem, run), self.ratio)
+        state, endings = run.iterate(problem, state, step, self.stopping._replace(goal=problem.tol))
+        return judge(problem, problem, state.z, state.field, endings)

@@ -1,0 +1,83 @@
+"""Refinement: thresholded truncated gradient steps, each followed by a fit on the support."""
+
+import numpy as np
+
+from ..backend import Array, to_host
+from ..problem import Problem
+from ..rows import put, take
+from .base import Iterate, iterate_at
+from .driver import Ending, Run, Stopping
+from .outliers import reviewed
+
+RATIO = 0.5  # the paper's truncation, γ = 1
+STOPPING = Stopping(goal=0, gain=0.01, patience=2, poor_patience=2, steps=200)
+MOST_REVIEWS = 6  # outliers of very different sizes come to light one size at a time
+WORTH_REFITTING = 0.05  # relative change in the residual after a review
+# With k unknown, at most this many real unknowns for each independent reading.
+MOST_UNKNOWNS = 0.5
+
+
+def most_nonzeros(problem: Problem) -> int:
+    model = problem.model
+    independent = model.m * min(1, 2 * model.bandwidth)
+    return problem.k or max(1, min(model.n, int(MOST_UNKNOWNS * independent / model.signal_dims)))
+
+
+def significance(problem: Problem, nonzeros: Array, noise_var: Array) -> Array:
+    """The power above which an entry is likelier to be signal than noise.
+
+    The bar falls as nonzeros get more common, which holds false entries to a small share of them.
+    """
+    xp, model = problem.xp, problem.model
+    k = xp.maximum(nonzeros, 1.0)
+    return noise_var * (xp.log(model.n / k) + 1 + 5 / xp.sqrt(k)) * (2 / model.signal_dims)
+
+
+def _step(problem: Problem, state: Iterate) -> Iterate:
+    xp, model = problem.xp, problem.model
+    step = model.field_dims * model.m / problem.count  # the inverse curvature along one entry
+    floor = problem.each(0)
+    if problem.k is None:
+        nonzeros = xp.astype(xp.count_nonzero(state.z != 0, axis=1), step.dtype)
+        gradient_var = state.residual**2 * problem.energy / model.m * model.bandwidth
+        noise_var = step**2 * gradient_var * (model.signal_dims / model.field_dims)
+        floor = significance(problem, nonzeros, noise_var)
+    k, gradient = problem.each(most_nonzeros(problem), np.int64), model.adjoint(state.misfit)
+    z = problem.kernels.threshold_step(state.z, gradient, step, k, floor, problem.nonnegative)
+    return fitted(problem, z)
+
+
+def fitted(problem: Problem, z: Array) -> Iterate:
+    goal = (problem.tol / 2) ** 2 * problem.energy
+    z, field = problem.model.fit(z, problem.amplitudes, problem.offset, goal)
+    return iterate_at(problem, z, RATIO if problem.k else 0, field)
+
+
+def refine(
+    problem: Problem, used: Problem, run: Run, state: Iterate
+) -> tuple[Problem, Iterate, np.ndarray]:
+    """Descend on the readings in `used`; at each stall, review which of `problem`'s to use.
+
+    Returns the readings used in the end, the final state and how each signal ended.
+    """
+    rule = STOPPING._replace(goal=problem.tol)
+    state, endings = run.iterate(used, state, _step, rule)
+    if used is problem and (endings == Ending.REACHED).all():
+        return used, state, endings
+    rows = np.flatnonzero(endings <= Ending.STALLED)
+    for _ in range(MOST_REVIEWS):
+        if rows.size == 0:
+            break
+        before = take(state, rows)
+        kept = reviewed(take(problem, rows), before.field)
+        after = iterate_at(kept, before.z, 0, before.field)
+        used, state = put(used, rows, kept), put(state, rows, after)
+        old, new = to_host(problem.xp.stack([before.residual, after.residual]))
+        moved = np.flatnonzero(
+            (abs(new - old) > WORTH_REFITTING * old) & (np.maximum(new, old) > problem.tol)
+        )
+        rows = rows[moved]
+        if rows.size:
+            again, endings[rows] = run.iterate(take(kept, moved), take(after, moved), _step, rule)
+            state, rows = put(state, rows, again), rows[endings[rows] <= Ending.STALLED]
+    return used, state, endings

@@ -1,0 +1,65 @@
+"""Algorithm 1 of Wang, Zhang, Giannakis, Akçakaya and Chen (2018).
+
+Steps 2 to 4 are in `starts/spectral.py`. The model's matrix is A/√m, which absorbs the paper's
+factors of 1/m.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ..backend import Array
+from ..problem import Problem
+from ..starts import spectral
+from .base import Flow, Iterate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sparta(Flow):
+    """Sparse truncated amplitude flow, with the paper's defaults.
+
+    z ← H_k(z - μ/m Σ_i (a_iᴴz - ψ_i phase(a_iᴴz)) a_i), summed where |a_iᴴz| ≥ ψ_i / (1 + γ).
+
+    It assumes that a matrix has entries of unit variance. With `k=None` it takes k = ⌈√n⌉.
+
+    Parameters
+    ----------
+    step : μ
+    gamma : γ; infinity turns truncation off
+    share : the share of the readings that the orthogonality-promoting start uses
+    start : "orthogonal", "spectral" or "message_passing"
+    power_iterations : for the first two of those
+    """
+
+    step: float = 1.0
+    gamma: float = 1.0
+    share: float = 1 / 6
+
+    name: ClassVar[str] = "sparta"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store_positive("step")
+        self._store_positive("gamma", or_infinite=True)
+        self._store_positive("share")
+        if self.share > 1:
+            raise ValueError(f"share must be at most 1, not {self.share}")
+
+    @property
+    def ratio(self) -> float:
+        return 1 / (1 + self.gamma)
+
+    def weighting(self) -> spectral.Weighting:
+        orthogonal = self.start == "orthogonal"
+        return spectral.orthogonality_weights(self.share) if orthogonal else super().weighting()
+
+    def update(self, problem: Problem, state: Iterate) -> Array:
+        return thresholded_step(problem, state, self.step)
+
+
+def thresholded_step(problem: Problem, state: Iterate, step: float) -> Array:
+    """Step 5: a truncated gradient step, then the k largest entries."""
+    gradient = problem.model.adjoint(state.misfit)
+    k, no_floor = problem.each(problem.k or 0, "int64"), problem.each(0)
+    return problem.kernels.threshold_step(
+        state.z, gradient, problem.each(step), k, no_floor, problem.nonnegative
+    )

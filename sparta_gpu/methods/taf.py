@@ -1,0 +1,47 @@
+"""Truncated amplitude flow, of Wang, Giannakis and Eldar (2018)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ..backend import Array
+from ..problem import Problem
+from .base import Flow, Iterate
+from .sparta import thresholded_step
+
+STEPS = {1: 0.6, 2: 1.0}  # the authors' μ for a real and for a complex field
+
+
+@dataclass(frozen=True, kw_only=True)
+class TAF(Flow):
+    """SPARTA's two stages without any sparsity: the method for dense signals. It ignores k.
+
+    Parameters
+    ----------
+    step : μ; by default 0.6 for a real field and 1 for a complex one
+    gamma : readings with |a_iᴴz| < ψ_i / (1 + γ) are left out of the gradient
+    start, power_iterations : as for `Sparta`
+    """
+
+    step: float | None = None
+    gamma: float = 0.7
+
+    name: ClassVar[str] = "taf"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store_positive("gamma", or_infinite=True)
+        if self.step is not None:
+            self._store_positive("step")
+
+    def sparsity(self, k: int | None, n: int) -> int:
+        return n
+
+    @property
+    def ratio(self) -> float:
+        return 1 / (1 + self.gamma)
+
+    def support(self, problem: Problem) -> tuple[None, Array]:
+        return None, problem.each(problem.model.n, "int64")
+
+    def update(self, problem: Problem, state: Iterate) -> Array:
+        return thresholded_step(problem, state, self.step or STEPS[problem.model.field_dims])

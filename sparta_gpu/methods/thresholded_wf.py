@@ -1,0 +1,59 @@
+"""Thresholded Wirtinger flow, of Cai, Li and Ma (2016)."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ..backend import Array
+from ..problem import Problem
+from ..starts import spectral
+from .base import Flow, Iterate
+
+
+@dataclass(frozen=True, kw_only=True)
+class ThresholdedWF(Flow):
+    """Gradient steps on Σ (|a_iᴴz|² - ψ_i²)², each followed by soft thresholding.
+
+    It sets its own threshold from the residual, so it ignores k.
+
+    Parameters
+    ----------
+    step : μ, in units of 1 / mean(ψ²)
+    alpha : the start keeps columns that score above (1 + α sqrt(log(mn) / m)) mean(ψ²)
+    beta : the threshold is μ sqrt(β log(mn) Σ (|a_iᴴz|² - ψ_i²)² |a_iᴴz|²) / m
+    start, power_iterations : as for `Sparta`
+    """
+
+    step: float = 0.01
+    alpha: float = 0.1
+    beta: float = 1.0
+    start: str = "spectral"
+
+    name: ClassVar[str] = "thresholded_wf"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store_positive("step")
+        self._store_positive("alpha", or_zero=True)
+        self._store_positive("beta", or_zero=True)
+
+    def sparsity(self, k: int | None, n: int) -> None:
+        return None
+
+    def support(self, problem: Problem) -> tuple[Array | None, Array]:
+        xp, m, n = problem.xp, problem.model.m, problem.model.n
+        scores = spectral.power_scores(problem)
+        if scores is None:
+            return None, problem.each(n, "int64")
+        bar = (1 + self.alpha * math.sqrt(math.log(m * n) / m)) * problem.energy / m
+        return scores, xp.clip(xp.count_nonzero(scores > bar[:, None], axis=1), 1, n)
+
+    def update(self, problem: Problem, state: Iterate) -> Array:
+        xp, model, kernels = problem.xp, problem.model, problem.kernels
+        weighted = state.field * problem.in_use(kernels.power(state.field) - problem.amplitudes**2)
+        z = state.z - self.step * model.adjoint(weighted)  # mean(ψ²) is 1
+        level = self.beta * math.log(model.m * model.n) / model.m * model.bandwidth
+        threshold = self.step * xp.sqrt(level * kernels.dot(weighted, weighted))[:, None]
+        if problem.nonnegative:
+            return xp.maximum(z - threshold, 0.0)
+        return z * xp.maximum(1 - threshold / xp.maximum(xp.abs(z), 1e-30), 0.0)

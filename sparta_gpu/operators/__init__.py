@@ -1,0 +1,1 @@
+"""Linear maps from a signal to the field whose magnitudes are measured."""

@@ -1,0 +1,66 @@
+"""A matrix held in memory, on a device, or mapped from disk."""
+
+import math
+
+import numpy as np
+
+from .. import checks
+from ..backend import HOST, Array, Backend, numpy_dtype
+from .protocol import Operator, at_precision
+
+
+class Dense(Operator):
+    """An m×n matrix. It is not copied if it is contiguous floating point in native byte order."""
+
+    _verified = True
+
+    def __init__(
+        self,
+        matrix: Array,
+        in_shape: tuple[int, ...] | None = None,
+        out_shape: tuple[int, ...] | None = None,
+    ) -> None:
+        matrix = checks.numeric("A", matrix)
+        if matrix.ndim != 2 or 0 in matrix.shape:
+            hint = "; for a stack of masks use CodedDiffraction(masks)" * (matrix.ndim > 2)
+            raise ValueError(f"A must be an m×n matrix, but its shape is {matrix.shape}{hint}")
+        self.in_shape, self.out_shape = matrix_shapes(matrix.shape, in_shape, out_shape)
+        self.dtype = checks.floating(numpy_dtype(matrix))
+        self._sets_precision = numpy_dtype(matrix).kind in "fc"
+        self._stored = matrix
+
+    def placed(self, backend: Backend, like: np.dtype) -> Array:
+        """The matrix on `backend`, in its own precision or, if it has none, that of `like`."""
+        dtype = self.dtype if self._sets_precision else at_precision("f", like)
+
+        def place() -> Array:
+            matrix = backend.array(self._stored, dtype)
+            if backend is HOST and not (matrix.flags.forc and matrix.flags.aligned):
+                return matrix.copy()
+            return matrix
+
+        return self._remember((backend, dtype), place)
+
+    def forward(self, x: Array) -> Array:
+        return self._apply("field", x, self.in_shape, self.out_shape)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._apply("back", y, self.out_shape, self.in_shape)
+
+    def _apply(self, kernel: str, x: Array, old: tuple[int, ...], new: tuple[int, ...]) -> Array:
+        backend, rows, batch = self._rows(x, old)
+        matrix = self.placed(backend, numpy_dtype(rows))
+        rows = backend.array(rows, at_precision(numpy_dtype(rows).kind, numpy_dtype(matrix)))
+        return backend.xp.reshape(getattr(backend.kernels, kernel)(matrix, rows), (*batch, *new))
+
+
+def matrix_shapes(
+    shape: tuple[int, ...], in_shape: tuple[int, ...] | None, out_shape: tuple[int, ...] | None
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The shapes of the signal and of the field for an m×n matrix; flat unless given."""
+    shapes = []
+    for name, given, size in (("in_shape", in_shape, shape[1]), ("out_shape", out_shape, shape[0])):
+        shapes.append((int(size),) if given is None else checks.shape_of(name, given))
+        if math.prod(shapes[-1]) != size:
+            raise ValueError(f"{name}={given} must have {size} entries, since A has shape {shape}")
+    return shapes[0], shapes[1]

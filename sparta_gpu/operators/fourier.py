@@ -1,0 +1,102 @@
+"""Coded diffraction: masks followed by a Fourier transform."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import checks
+from ..backend import Array, Backend, backend_of, numpy_dtype
+from .protocol import Operator, at_precision
+
+FLAT = 1e-5  # relative spread below which illumination counts as even, in either precision
+
+
+class CodedDiffraction(Operator):
+    """The unitary FFT of `masks[l] * x` for each of L masks (Candès, Li and Soltanolkotabi, 2015).
+
+    Parameters
+    ----------
+    masks : array of shape (L, *signal shape), with one to three signal axes
+        Phase or amplitude masks. A single 2-D mask is `mask[None]`.
+    oversample : float, at least 1
+        Each axis is padded with zeros to this multiple of its length before the transform.
+    centered : bool
+        True for frames with zero frequency at the centre, as `fftshift` leaves it.
+    """
+
+    _verified = True
+
+    def __init__(self, masks: Array, *, oversample: float = 1, centered: bool = False) -> None:
+        masks = checks.finite("masks", masks)
+        if not 2 <= masks.ndim <= 4 or 0 in masks.shape:
+            raise ValueError(
+                f"masks must have shape (L, *signal shape) with one to three signal axes, not "
+                f"{masks.shape}; for a single mask pass mask[None]"
+            )
+        if checks.positive("oversample", oversample) < 1:
+            raise ValueError(f"oversample must be at least 1, not {oversample}")
+        self.in_shape = tuple(masks.shape[1:])
+        self.out_shape = (masks.shape[0], *(round(oversample * size) for size in self.in_shape))
+        self.dtype = at_precision("c", checks.floating(numpy_dtype(masks)))
+        self._sets_precision = numpy_dtype(masks).kind in "fc"
+        self._stored, self._centered = masks, bool(centered)
+
+    def _masks(self, backend: Backend, like: np.dtype) -> Array:
+        dtype, shape = at_precision("c", like), (self.out_shape[0], -1)
+        return self._remember(
+            (backend, dtype), lambda: backend.xp.reshape(backend.array(self._stored, dtype), shape)
+        )
+
+    def forward(self, x: Array) -> Array:
+        backend, rows, batch = self._rows(x, self.in_shape)
+        xp, ndim = backend.xp, len(self.in_shape)
+        waves = backend.kernels.modulate(self._masks(backend, numpy_dtype(rows)), rows)
+        waves = xp.reshape(waves, (*batch, self.out_shape[0], *self.in_shape))
+        if self.out_shape[1:] != self.in_shape:
+            padded = backend.full((*batch, *self.out_shape), 0, numpy_dtype(waves))
+            padded[self._window] = waves
+            waves = padded
+        field = backend.transforms.fft(waves, ndim, spare=True)
+        return xp.fft.fftshift(field, axes=tuple(range(-ndim, 0))) if self._centered else field
+
+    def adjoint(self, y: Array) -> Array:
+        backend, rows, batch = self._rows(y, self.out_shape)
+        xp, ndim, count = backend.xp, len(self.in_shape), rows.shape[0]
+        masks = self._masks(backend, numpy_dtype(rows))
+        field = xp.reshape(xp.astype(rows, masks.dtype, copy=False), (count, *self.out_shape))
+        if self._centered:
+            field = xp.fft.ifftshift(field, axes=tuple(range(-ndim, 0)))
+        waves = backend.transforms.fft(field, ndim, inverse=True)[self._window]
+        x = backend.kernels.demodulate(masks, xp.reshape(waves, (count, *masks.shape)))
+        return xp.reshape(x, (*batch, *self.in_shape))
+
+    @property
+    def _window(self) -> tuple[object, ...]:
+        return (..., *(slice(0, size) for size in self.in_shape))
+
+    def _gram(self) -> Array | float:
+        backend = backend_of(self._stored)
+        xp, masks = backend.xp, self._masks(backend, self.dtype)
+        light = xp.real(backend.kernels.demodulate(masks, masks[None, ...]))[0, :]
+        most = float(xp.max(light))
+        return most if float(xp.min(light)) >= most * (1 - FLAT) else light
+
+    def _twins(self, x: Array) -> Iterator[Array]:
+        """Where all masks are one mask in effect, the masked signal may be mirrored or shifted."""
+        backend = backend_of(x)
+        xp, kernels, masks = backend.xp, backend.kernels, self._masks(backend, numpy_dtype(x))
+        sizes = kernels.dot(masks, masks)
+        shared = kernels.power(masks @ xp.conj(masks[0, :])) if masks.shape[0] > 1 else sizes**2
+        if xp.any(shared < (1 - math.sqrt(FLAT)) * sizes * sizes[0]):
+            return
+        first = masks[0, :]
+        turn: complex = 1
+        if not kernels.is_complex(x):
+            turn = complex(first @ first / xp.maximum(sizes[0], 1e-30))
+            if abs(turn) < 1 - math.sqrt(FLAT):
+                return  # the mask's phases vary, so the twin of a real signal is not real
+        mask = xp.reshape(first, self.in_shape)
+        inverse = xp.conj(mask) * turn / xp.maximum(kernels.power(mask), 1e-30)
+        for twin in super()._twins(mask * x):
+            yield twin * inverse

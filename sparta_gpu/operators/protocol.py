@@ -1,0 +1,159 @@
+"""What an operator is, how operators compose, and the adjoint test."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .. import checks
+from ..backend import Array, Backend, backend_of, numpy_dtype, to_host
+
+T = TypeVar("T")
+
+# Relative to a typical inner product. Loose enough for an operator that works in single precision
+# inside, and far below the error of a missing conjugate or scale.
+ADJOINT_TOLERANCE = 2e-3
+
+
+class Operator(ABC):
+    """A linear map between arrays of fixed shapes.
+
+    A subclass sets `in_shape`, `out_shape` and `dtype`, and defines `forward` and `adjoint` for
+    arrays with any number of leading batch axes. `A @ x` applies an operator and `A @ B` composes.
+    """
+
+    in_shape: tuple[int, ...]
+    out_shape: tuple[int, ...]
+    dtype: Any = np.dtype(np.complex128)
+
+    _verified = False  # whether the adjoint is known to be right
+    _sets_precision = True  # False: `dtype` says only real or complex, and y sets the precision
+    _stored: Array = None  # the array, if any, whose device the operator lives on
+    __array_ufunc__ = None  # makes `matrix @ operator` reach __rmatmul__
+
+    @abstractmethod
+    def forward(self, x: Array) -> Array:
+        """Map shape (*batch, *in_shape) to (*batch, *out_shape)."""
+
+    @abstractmethod
+    def adjoint(self, y: Array) -> Array:
+        """Apply the conjugate transpose."""
+
+    def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, Operator):
+            return Composition(self, other)
+        return self.forward(other)
+
+    def __rmatmul__(self, other: Any) -> "Operator":
+        from .adapters import as_operator
+
+        return Composition(as_operator(other), self)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} from {self.in_shape} to {self.out_shape}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_memory"}
+
+    def _remember(self, key: Hashable, make: Callable[[], T]) -> T:
+        """`make()`, worked out once for this operator and left out of its pickle."""
+        memory: dict[Hashable, Any] = vars(self).setdefault("_memory", {})
+        if key not in memory:
+            memory[key] = make()
+        return memory[key]
+
+    def _gram(self) -> Array | float | None:
+        """The diagonal of AᴴA if it is known to have no other entries; a float if that is flat."""
+        return None
+
+    def _band(self) -> tuple[float, float] | None:
+        """For a known low-pass: the largest eigenvalue of AᴴA, and the mean one as its share."""
+        return None
+
+    def _twins(self, x: Array) -> Iterator[Array]:
+        """Other signals that may give the same magnitudes: here the mirror images of x."""
+        xp, axes = backend_of(x).xp, tuple(range(-len(self.in_shape), 0))
+        yield xp.flip(xp.conj(x), axis=axes)
+        if np.dtype(self.dtype).kind == "c":
+            yield xp.roll(xp.flip(xp.conj(x), axis=axes), (1,) * len(axes), axis=axes)
+
+    def _rows(self, x: Any, shape: tuple[int, ...]) -> tuple[Backend, Array, tuple[int, ...]]:
+        """The backend of x, x in floating point with one row a signal, and its batch shape."""
+        x = checks.numeric("the input", x)
+        batch = tuple(x.shape[: max(0, x.ndim - len(shape))])
+        if (*batch, *shape) != tuple(x.shape):
+            raise ValueError(f"{self!r} takes an array whose shape ends in {shape}, not {x.shape}")
+        backend = backend_of(x)
+        x = backend.array(x, checks.floating(numpy_dtype(x)))
+        return backend, backend.xp.reshape(x, (math.prod(batch), math.prod(shape))), batch
+
+
+def at_precision(kind: str, like: np.dtype[Any]) -> np.dtype[Any]:
+    """The complex dtype (kind "c") or else the real dtype with the precision of `like`."""
+    real = np.finfo(like).dtype
+    return np.result_type(real, np.complex64) if kind == "c" else real
+
+
+class Composition(Operator):
+    """`outer @ inner`. Shapes that differ but have the same size are reshaped."""
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        if math.prod(outer.in_shape) != math.prod(inner.out_shape):
+            raise ValueError(f"{outer!r} cannot follow {inner!r}: the shapes do not meet")
+        self.outer, self.inner = outer, inner
+        self.in_shape, self.out_shape = inner.in_shape, outer.out_shape
+        parts = (outer, inner)
+        precise = [part.dtype for part in parts if part._sets_precision]
+        self._sets_precision = bool(precise)
+        kind = np.result_type(outer.dtype, inner.dtype).kind
+        self.dtype = at_precision(kind, np.result_type(np.float32, *precise))
+        self._verified = outer._verified and inner._verified
+        self._stored = inner._stored if outer._stored is None else outer._stored
+
+    def forward(self, x: Array) -> Array:
+        middle = _reshaped(self.inner.forward(x), self.inner.out_shape, self.outer.in_shape)
+        return self.outer.forward(middle)
+
+    def adjoint(self, y: Array) -> Array:
+        middle = _reshaped(self.outer.adjoint(y), self.outer.in_shape, self.inner.out_shape)
+        return self.inner.adjoint(middle)
+
+
+def _reshaped(x: Array, old: tuple[int, ...], new: tuple[int, ...]) -> Array:
+    return backend_of(x).xp.reshape(x, (*x.shape[: x.ndim - len(old)], *new))
+
+
+def random_array(rng: np.random.Generator, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """Gaussian entries of unit power, on the host."""
+    real = np.finfo(dtype).dtype
+    if dtype.kind != "c":
+        return rng.standard_normal(shape, dtype=real)
+    return rng.standard_normal((*shape, 2), dtype=real).view(dtype)[..., 0] * math.sqrt(0.5)
+
+
+def verify_adjoint(A: Operator, backend: Backend, signal_dtype: np.dtype[Any], seed: int) -> None:
+    """Raise unless Re <A x, y> = Re <x, Aᴴ y> for random x of the given dtype and random y."""
+    rng = np.random.default_rng(seed)
+    field_dtype = at_precision(np.result_type(A.dtype, signal_dtype).kind, signal_dtype)
+
+    def applied(name: str, given: Array, shape: tuple[int, ...]) -> Array:
+        result = to_host(getattr(A, name)(backend.array(given))).astype(np.complex128)
+        if result.shape != (1, *shape):
+            raise ValueError(f"the {name} of A gave shape {result.shape}; expected {(1, *shape)}")
+        if not np.isfinite(result).all():
+            raise ValueError(f"the {name} of A gave NaN or infinity for a finite input")
+        return result
+
+    for _ in range(2):  # one trial misses a wrong adjoint about once in 500
+        x = random_array(rng, (1, *A.in_shape), signal_dtype)
+        y = random_array(rng, (1, *A.out_shape), field_dtype)
+        field, back = applied("forward", x, A.out_shape), applied("adjoint", y, A.in_shape)
+        left, right = np.vdot(y, field).real, np.vdot(back, x).real
+        if abs(left - right) > ADJOINT_TOLERANCE * np.linalg.norm(field):
+            raise ValueError(
+                f"the adjoint of A is wrong: <A x, y> = {left:.4g} but <x, adjoint(y)> = "
+                f"{right:.4g}. It must be the conjugate transpose, not the inverse: look for a "
+                'missing conjugate or scale (for FFTs use norm="ortho" both ways)'
+            )

@@ -1,0 +1,113 @@
+"""What `solve` returns, and how an estimate is compared with a known answer."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .backend import Array, to_host
+
+# The fields with one value a signal, and the dtype that a batch holds them in.
+PER_SIGNAL: dict[str, Any] = {
+    "success": np.bool_,
+    "status": object,
+    "message": object,
+    "residual": np.float64,
+    "iterations": np.int64,
+    "k": np.int64,
+    "history": object,
+}
+
+
+class RecoveryWarning(UserWarning):
+    """At least one signal was not recovered; `Result.message` says why and what to try."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The outcome of `solve`.
+
+    For one signal the fields from `success` to `history` are plain values. For a batch each is a
+    NumPy array of the batch's shape, whatever the device.
+
+    Attributes
+    ----------
+    x : the estimate, in the caller's array library, device and precision
+    success : whether the data support x as the answer
+    status, message : a short name for how the run ended, and a sentence with what to try next
+    residual : ‖|Ax + b| - ψ‖ / ‖ψ‖ for amplitudes ψ, over the readings that were used
+    iterations : over all stages and restarts
+    k : the sparsity given, or else the one found
+    history : the solver's relative residual after each iteration
+    device, kernels : where the work ran, and on which kernels
+    settings : the method and the options of the call
+    """
+
+    x: Array
+    success: Any
+    status: Any
+    message: Any
+    residual: Any
+    iterations: Any
+    k: Any
+    history: Any
+    device: str
+    kernels: str
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def compute(self, **options: Any) -> "Result":
+        """Evaluate the lazy result of a Dask array, solving each chunk once."""
+        return self
+
+    def __repr__(self) -> str:
+        where = f"x of shape {tuple(self.x.shape)}, on {self.device} ({self.kernels})"
+        if isinstance(self.success, bool):
+            return f"<Result: {self.status}, residual {self.residual:.2g}, k={self.k}, {where}>"
+        if isinstance(self.success, np.ndarray):
+            return f"<Result: {self.success.sum()} of {self.success.size} recovered, {where}>"
+        return f"<Result: not computed yet, {where}>"
+
+
+def parts_of(result: Result) -> dict[str, Any]:
+    return {item.name: getattr(result, item.name) for item in fields(result)}
+
+
+def shaped(x: Array, columns: dict[str, np.ndarray], batch: tuple[int, ...], **rest: Any) -> Result:
+    """A result from per-signal columns of shape (signals,)."""
+    values = {
+        name: column.reshape(batch) if batch else column.tolist()[0]
+        for name, column in columns.items()
+    }
+    return Result(x=x, **values, **rest)
+
+
+def ragged(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """`values` cut into pieces of the given lengths, as an array of arrays."""
+    pieces = np.empty(len(lengths), object)
+    for i, stop in enumerate(np.cumsum(lengths).tolist()):
+        pieces[i] = values[stop - lengths[i] : stop]
+    return pieces
+
+
+def relative_error(estimate: Array, truth: Array, *, ndim: int | None = None) -> Any:
+    """min over φ of ‖exp(iφ) estimate - truth‖ / ‖truth‖.
+
+    The arrays are compared whole. For a batch, give `ndim`, the number of axes of one signal, to
+    get an array with one error a signal.
+    """
+    u, v = (
+        to_host(checks.numeric(name, x)) for name, x in (("estimate", estimate), ("truth", truth))
+    )
+    if u.shape != v.shape:
+        raise ValueError(f"estimate has shape {u.shape} but truth has shape {v.shape}")
+    axes = tuple(range(-(u.ndim if ndim is None else checks.whole("ndim", ndim, 1, u.ndim)), 0))
+    v = v.astype(np.result_type(v, np.float64))
+    unit = np.max(np.abs(v), axis=axes, keepdims=True, initial=0)
+    u, v = (x / np.where(unit > 0, unit, 1) for x in (u, v))
+    overlap = np.sum(np.conj(u) * v, axis=axes, keepdims=True)
+    turn = np.where(overlap == 0, 1, np.sign(overlap))
+    gap, size = (np.sqrt(np.sum(np.abs(x) ** 2, axis=axes)) for x in (u * turn - v, v))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        error = np.where(gap == 0, 0.0, gap / size)
+    return float(error) if error.ndim == 0 else error

@@ -1,0 +1,169 @@
+"""The front door: check, place on a device, run, report."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from . import checks
+from .backend import Array, Backend, backend_of, common_backend, numpy_dtype, select
+from .chunk import Columns, solve_chunk
+from .memory import bytes_per_signal, chunk_size, size_text
+from .methods import Method
+from .monitor import Monitor, Progress
+from .operators.bases import Basis
+from .request import Frames, Request, check_frames, check_request, operator_for
+from .result import PER_SIGNAL, RecoveryWarning, Result, shaped
+
+
+def solve(
+    A: Any,
+    y: Array,
+    k: int | None = None,
+    *,
+    method: str | Method = "auto",
+    measured: str = "amplitude",
+    signal: str | None = None,
+    basis: Basis | None = None,
+    offset: Array | None = None,
+    valid: Array | None = None,
+    x0: Array | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    seed: int = 0,
+    device: str | None = None,
+    callback: Callable[[Progress], object] | None = None,
+    progress: bool = False,
+    max_memory: int | None = None,
+) -> Result:
+    """Recover a sparse x from the magnitudes y = |A x + offset|.
+
+    Parameters
+    ----------
+    A : a matrix, an `Operator`, or anything that `as_operator` takes
+    y : array of shape (*batch, *A.out_shape)
+        Leading axes are independent signals. A Dask array gives a lazy result.
+    k : the number of nonzeros, or an upper bound; None lets the method choose
+    method : "auto", "sparta", "taf", "thresholded_wf", "sparse_altmin", or a settings object
+    measured : "amplitude", or "intensity" if y is the squared magnitude
+    signal : "real", "complex" or "nonnegative"; None means complex exactly when A is
+    basis : a `Wavelet` or `DCT` in which x is sparse; `result.x` is still the signal itself
+    offset : a known reference wave, broadcast to the shape of y
+    valid : False for readings to ignore, broadcast to the shape of y
+    x0 : a start that replaces the first stage
+    tol : stop at this relative residual; by default 1e-9, or 1e-6 in single precision
+    max_iter : the most iterations for one signal, over all stages and restarts
+    seed : fixes the random starts
+    device : None follows the arrays; else "cpu", "cuda", "cuda:N" or "auto"
+    callback : called with a `Progress` after each iteration; returning True stops the solve
+    progress : whether to show a progress bar
+    max_memory : bytes of working memory that batches are cut to; by default what is free
+
+    Returns
+    -------
+    Result
+        Without `offset` or `x0` the global phase is free, and is chosen to make the sum of x
+        positive. If any signal is not recovered, one `RecoveryWarning` is given.
+    """
+    lazy = array_api_compat.is_dask_array(y)
+    masked = np.ma.getmaskarray(y) if type(y).__name__ == "MaskedArray" else None
+    y = y if lazy else checks.numeric("y", y)
+    request = check_request(
+        operator_for(A, y),
+        numpy_dtype(y),
+        **{"k": k, "method": method, "measured": measured, "signal": signal, "basis": basis},
+        **{"tol": tol, "max_iter": max_iter, "seed": seed, "offset": offset},
+    )
+    if masked is not None:
+        valid = ~masked if valid is None else np.logical_and(valid, ~masked)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function, not {callback!r}")
+    if max_memory is not None:
+        max_memory = checks.whole("max_memory", max_memory, 1)
+    if lazy:
+        from .distributed import solve_lazily
+
+        if callback is not None or progress:
+            raise ValueError("callback and progress do not work with a Dask array; use Dask's own")
+        return solve_lazily(request, y, valid, offset, x0, device, max_memory)
+
+    frames, batch = check_frames(request, y, valid, offset, x0)
+    with Monitor(callback, progress, frames.y.shape[0]) as monitor:
+        result = solve_frames(request, frames, batch, device, max_memory, monitor)
+    if not batch and result.status == "invalid":
+        raise ValueError(f"y cannot be used: {result.message}")
+    warn_of_failures(result)
+    return result
+
+
+def solve_frames(
+    request: Request,
+    frames: Frames,
+    batch: tuple[int, ...],
+    device: str | None,
+    max_memory: int | None,
+    monitor: Monitor,
+) -> Result:
+    """Solve checked frames chunk by chunk, and bring the estimates home."""
+    home = common_backend(request.operator._stored, frames.y)
+    backend, count = select(device, home), frames.y.shape[0]
+    shape = request.operator.in_shape
+    estimates, parts = [], []
+    with backend.scope():
+        size, done = chunk_size(request, backend, count, max_memory), 0
+        while done < count:
+            stop = min(count, done + size)
+            try:
+                x, columns = solve_chunk(request, backend, frames.between(done, stop), monitor)
+            except MemoryError as error:  # CuPy's OutOfMemoryError is one too
+                size = _smaller_chunk(stop - done, request, backend, error)
+                continue
+            with home.scope():
+                estimates.append(home.array(x))
+            parts.append(columns)
+            done = stop
+            monitor.finished(done)
+    with home.scope():
+        x = _joined(estimates or [home.full((0, *shape), 0, request.dtype)])
+        x = home.xp.reshape(x, (*batch, *shape))
+    where = {"device": backend.name, "kernels": backend.kernels.name}
+    return shaped(x, join_columns(parts), batch, **where, settings=request.settings())
+
+
+def _joined(pieces: list[Array]) -> Array:
+    return pieces[0] if len(pieces) == 1 else backend_of(pieces[0]).xp.concat(pieces)
+
+
+def join_columns(parts: list[Columns]) -> Columns:
+    return {
+        name: _joined([part[name] for part in parts] or [np.empty(0, dtype)])
+        for name, dtype in PER_SIGNAL.items()
+    }
+
+
+def _smaller_chunk(size: int, request: Request, backend: Backend, error: MemoryError) -> int:
+    if size > 1:
+        return size // 2
+    raise MemoryError(
+        f"{backend.name} ran out of memory on a single signal, which needs about "
+        f"{size_text(bytes_per_signal(request))} beside A; use single precision, a smaller "
+        "problem or another device"
+    ) from error
+
+
+def warn_of_failures(result: Result) -> None:
+    if result.success is True:
+        return
+    failed = np.flatnonzero(np.logical_not(result.success))
+    if result.success is False:
+        warnings.warn(result.message, RecoveryWarning, stacklevel=3)
+    elif failed.size:
+        first = np.unravel_index(failed[0], result.success.shape)
+        warnings.warn(
+            f"{failed.size} of {result.success.size} signals were not recovered; see "
+            f"result.success. Signal {', '.join(map(str, first))}: {result.message[first]}",
+            RecoveryWarning,
+            stacklevel=3,
+        )

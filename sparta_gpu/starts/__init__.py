@@ -1,0 +1,1 @@
+"""The first stage: ways to get near the answer from the magnitudes alone."""

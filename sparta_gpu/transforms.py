@@ -1,0 +1,74 @@
+"""Unitary FFTs and DCTs over trailing axes, for each array library."""
+
+import math
+from typing import Any
+
+import array_api_compat
+
+from sparta_kernels.cpu.threads import thread_count
+
+Array = Any
+
+THREADED_SIZE = 1 << 15  # a smaller transform ends before a second thread has woken
+
+
+def _trailing(ndim: int) -> tuple[int, ...]:
+    return tuple(range(-ndim, 0))
+
+
+class PortableTransforms:
+    """Through the Array API's `fft` extension."""
+
+    def __init__(self, xp: Any) -> None:
+        self.xp = xp
+
+    def fft(self, x: Array, ndim: int, inverse: bool = False, spare: bool = False) -> Array:
+        """The FFT of a complex array. With `spare`, x may be overwritten."""
+        transform = self.xp.fft.ifftn if inverse else self.xp.fft.fftn
+        return transform(x, axes=_trailing(ndim), norm="ortho")
+
+    def dct(self, x: Array, ndim: int, inverse: bool = False) -> Array:
+        """The type II DCT, from the FFT of the mirrored signal along each axis."""
+        xp = self.xp
+        wide = xp.astype(x, xp.result_type(x.dtype, xp.complex64))
+        for axis in _trailing(ndim):
+            wide = xp.moveaxis(self._dct_last(xp.moveaxis(wide, axis, -1), inverse), -1, axis)
+        return wide if wide.dtype == x.dtype else xp.real(wide)
+
+    def _dct_last(self, x: Array, inverse: bool) -> Array:
+        xp, n = self.xp, x.shape[-1]
+        index = xp.astype(xp.arange(n, device=array_api_compat.device(x)), x.dtype)
+        twiddle = xp.exp(index * (-0.5j * math.pi / n))
+        twiddle = xp.where(index == 0, twiddle * math.sqrt(0.5), twiddle)
+        if inverse:
+            both = self.fft(xp.concat([x * xp.conj(twiddle), xp.zeros_like(x)], axis=-1), 1, True)
+            return both[..., :n] + xp.flip(both[..., n:], axis=-1)
+        return self.fft(xp.concat([x, xp.flip(x, axis=-1)], axis=-1), 1)[..., :n] * twiddle
+
+
+class ScipyTransforms(PortableTransforms):
+    """scipy.fft, threaded. It is imported late because dense problems never need it."""
+
+    def _library(self, x: Array) -> tuple[Any, dict[str, int]]:
+        import scipy.fft
+
+        return scipy.fft, {"workers": thread_count() if x.size >= THREADED_SIZE else 1}
+
+    def fft(self, x: Array, ndim: int, inverse: bool = False, spare: bool = False) -> Array:
+        library, options = self._library(x)
+        transform = library.ifftn if inverse else library.fftn
+        return transform(x, axes=_trailing(ndim), norm="ortho", overwrite_x=spare, **options)
+
+    def dct(self, x: Array, ndim: int, inverse: bool = False) -> Array:
+        library, options = self._library(x)
+        transform = library.idctn if inverse else library.dctn
+        return transform(x, axes=_trailing(ndim), norm="ortho", **options)
+
+
+class CupyTransforms(ScipyTransforms):
+    """cuFFT, through CuPy's copy of the scipy.fft interface."""
+
+    def _library(self, x: Array) -> tuple[Any, dict[str, int]]:
+        import cupyx.scipy.fft
+
+        return cupyx.scipy.fft, {}
