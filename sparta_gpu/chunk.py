@@ -22,25 +22,19 @@ def solve_chunk(
     request: Request, backend: Backend, frames: Frames, monitor: Monitor
 ) -> tuple[Array, Columns]:
     """The estimates, and the per-signal fields of the result."""
-    xp, method = backend.xp, request.method
+    method = request.method
     with np.errstate(all="ignore"):  # overflow in a diverging run is reported by its status
         plain = Model(request.operator, request.basis, backend, request.dtype, request.field_dtype)
         model = scaled_model(plain, method.equilibrates)
         problem, scale = normalise(request, model, frames)
         host_scale = to_host(scale)
         live = np.flatnonzero(host_scale > 0)
-        scale = xp.where(scale > 0, scale, 0.0)
-
-        def signals(z: Array, members: np.ndarray) -> Array:
-            x = model.to_signal(z)
-            return x * xp.reshape(take(scale, members), (-1,) + (1,) * (x.ndim - 1))
-
-        run = Run(len(host_scale), request.max_iter, monitor, signals)
+        run = Run(len(host_scale), request.max_iter, monitor)
         z, verdict = problem.zeros(), Verdict.unsolved(np.isnan(host_scale))
         if live.size:
             found, judged = method.recover(take(problem, live), run)
             z, verdict = put(z, live, found), put(verdict, live, judged)
-        x = signals(z, problem.members)
+        x = problem.signals(z)
         if frames.offset is None and frames.x0 is None and request.signal != "nonnegative":
             x = _with_fixed_phase(backend, x)
 

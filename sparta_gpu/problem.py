@@ -23,6 +23,7 @@ class Problem(NamedTuple):
     x0: Array | None
     count: Array  # readings in use
     energy: Array  # their sum of squares
+    scale: Array  # what the caller's amplitudes were divided by
     k: int | None
     nonnegative: bool
     tol: float
@@ -47,6 +48,11 @@ class Problem(NamedTuple):
     def field(self, z: Array) -> Array:
         field = self.model.forward(z)
         return field if self.offset is None else field + self.offset
+
+    def signals(self, z: Array) -> Array:
+        """Coefficients as the caller's signals: in their shape, basis and units."""
+        x = self.model.to_signal(z)
+        return x * self.xp.reshape(self.scale, (-1,) + (1,) * (x.ndim - 1))
 
     def relative(self, loss: Array) -> Array:
         """The relative residual that goes with a sum of squared amplitude errors."""

@@ -200,7 +200,7 @@ def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, 
 
     members = np.arange(psi.shape[0])
     settings = request.k, request.signal == "nonnegative", request.tol, request.seed
-    problem = Problem(model, members, psi, None, None, None, None, *settings).with_amplitudes(psi)
+    problem = Problem(model, members, psi, *(None,) * 5, *settings).with_amplitudes(psi)
     rms = xp.sqrt(problem.energy / problem.count)
     scale = backend.array(peak, model.real_dtype) * rms
     divisor = xp.where(scale > 0, scale, 1.0)[:, None]
@@ -213,6 +213,6 @@ def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, 
         x0 = backend.array(x0, model.signal_dtype)
         x0 = model.from_signal(xp.reshape(x0, (x0.shape[0], *model.operator.in_shape))) / divisor
     problem = problem._replace(
-        amplitudes=psi / rms[:, None], energy=problem.count, offset=offset, x0=x0
+        amplitudes=psi / rms[:, None], energy=problem.count, offset=offset, x0=x0, scale=scale
     )
     return problem, xp.where(usable, scale, math.nan)

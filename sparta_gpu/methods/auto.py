@@ -14,16 +14,20 @@ from . import pursuit
 from .base import Iterate, Method, iterate_at, pass_messages
 from .driver import Run
 from .outliers import screened
-from .verdict import Status, Verdict, judge
+from .reweighting import reweighted
+from .verdict import LOOSE_EVIDENCE, Status, Verdict, judge
 
-MOST_RESTARTS = 100
+MOST_RESTARTS = 150
 LEAST_RESTARTS = 3
 RESTART_WORK = 2e8  # the default number of restarts is this over the cost of one product with A
 FFT_WORK = 200  # multiply-adds of a matrix product that one reading of an FFT is worth
 FIRST_SUPPORT = 0.01  # entries a reading to try first when k is unknown
-SAME_ANSWER = 1e-3  # two starts whose residuals agree this closely have met
+# A fit that is meaningful but loose may be noisy, or may be a local minimum. It stands once this
+# share of the restarts in a row has failed to add PROGRESS to its evidence.
+CHALLENGES = 0.12
+PROGRESS = 0.02
 # More starts cannot change these.
-FINAL = (Status.AMBIGUOUS, Status.UNOBSERVED, Status.MAX_ITER, Status.STOPPED)
+FINAL = (Status.UNOBSERVED, Status.MAX_ITER, Status.STOPPED)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +39,7 @@ class Auto(Method):
 
     Parameters
     ----------
-    restarts : the most starts to try after the first. By default 100 for small problems, falling
+    restarts : the most starts to try after the first. By default 150 for small problems, falling
         to 3 for the largest; none if `x0` is given.
     """
 
@@ -57,31 +61,35 @@ class Auto(Method):
         return int(np.clip(RESTART_WORK // work, LEAST_RESTARTS, MOST_RESTARTS))
 
     def recover(self, problem: Problem, run: Run) -> tuple[Array, Verdict]:
+        return reweighted(problem, run, *self._search(problem, run))
+
+    def _search(self, problem: Problem, run: Run) -> tuple[Array, Verdict]:
         attempts, calm = 1 + self._budget(problem), screened(problem)
         direct = problem.x0 is not None or problem.offset is not None or seeds.scores_see(problem)
         rows, ranking = np.arange(len(problem.members)), None
+        challenges, enough = np.zeros(len(rows)), max(1, int(CHALLENGES * attempts))
         for attempt in range(attempts):
-            # A bright reading may be a hot pixel or the signal itself, so later starts take turns.
-            used = problem if attempt % 3 == 2 else calm
             if attempt == 0 and direct:
-                state = _direct_start(used)
+                used, state = calm, _direct_start(calm)
             else:
                 if attempt == direct:
                     ranking = seeds.rank(calm, attempts)
-                state = _passed_start(used, run, seeds.seed(used, ranking, attempt - direct))
+                used, state = _restart(problem, calm, run, ranking, attempt - direct)
             used, state, endings = pursuit.refine(problem, used, run, state)
             z, verdict = judge(problem, used, state.z, state.field, endings)
 
-            done = verdict.certain | np.isin(verdict.status, FINAL)
             if attempt == 0:
                 best_z, best = z, verdict
             else:
-                earlier = take(best, rows)
-                met = abs(verdict.residual - earlier.residual) <= SAME_ANSWER * earlier.residual
-                done |= met & verdict.meaningful
-                better = np.flatnonzero(verdict.certain | (verdict.evidence > earlier.evidence))
+                earlier = best.evidence[rows]
+                gained = verdict.evidence - earlier > PROGRESS * abs(earlier)
+                challenges[rows] = np.where(gained, 0, challenges[rows] + 1)
+                better = np.flatnonzero(verdict.certain | (verdict.evidence > earlier))
                 best_z = put(best_z, rows[better], take(z, better))
                 best = put(best, rows[better], take(verdict, better))
+            stands = (best.evidence > LOOSE_EVIDENCE) & (challenges >= enough)
+            done = verdict.certain | np.isin(verdict.status, FINAL) | stands[rows]
+            done |= (verdict.status == Status.AMBIGUOUS) & (not problem.model.has_columns)
             going = np.flatnonzero(~done)
             run.monitor.solved(len(run.iterations) - going.size)
             if going.size == 0:
@@ -99,6 +107,23 @@ def _direct_start(problem: Problem) -> Iterate:
         return iterate_at(problem, problem.zeros())
     size = problem.k or max(1, int(FIRST_SUPPORT * problem.model.m))
     return pursuit.fitted(problem, seeds.likeliest_support(problem, size))
+
+
+def _restart(
+    problem: Problem, calm: Problem, run: Run, ranking: seeds.Ranking | None, turn: int
+) -> tuple[Problem, Iterate]:
+    """Message passing from the next seed, on the screened readings.
+
+    Every third turn makes the opposite bets: that the bright readings are signal, and, where
+    seeds are ranked, that the matrix is too structured for message passing.
+    """
+    rounds, place = divmod(turn, 3)
+    if place < 2:
+        return calm, _passed_start(calm, run, seeds.seed(calm, ranking, 2 * rounds + place))
+    seed = seeds.seed(problem, ranking, rounds)
+    if ranking is None:
+        return problem, _passed_start(problem, run, seed)
+    return problem, iterate_at(problem, seed)
 
 
 def _passed_start(problem: Problem, run: Run, seed: Array) -> Iterate:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..backend import Array, to_host
+from ..backend import to_host
 from ..monitor import Monitor
 from ..problem import Problem
 from ..result import ragged
@@ -46,10 +46,9 @@ class Run:
         count: int,
         max_iter: int | None,
         monitor: Monitor,
-        signals: Callable[[Array, np.ndarray], Array],
     ) -> None:
         self.iterations = np.zeros(count, np.int64)
-        self.monitor, self._signals = monitor, signals
+        self.monitor = monitor
         self._max_iter = np.inf if max_iter is None else max_iter
         self._members: list[np.ndarray] = []
         self._residuals: list[np.ndarray] = []
@@ -102,13 +101,14 @@ class Run:
                 residuals.append(state.residual)
             *history, distance = to_host(xp.stack([*residuals, state.distance]))
             taken += burst
-            self._record(problem.members, state, history)
+            self._record(problem, state, history)
 
-    def _record(self, members: np.ndarray, state: Any, history: list[np.ndarray]) -> None:
+    def _record(self, problem: Problem, state: Any, history: list[np.ndarray]) -> None:
+        members = problem.members
         self.iterations[members] += len(history)
         self._members += [members] * len(history)
         self._residuals += history
         self.monitor.stepped(len(history), history[-1])
         if self.monitor.callback is not None:
             iteration = int(self.iterations[members].max())
-            self.monitor.call(iteration, members, self._signals(state.z, members), history[-1])
+            self.monitor.call(iteration, members, problem.signals(state.z), history[-1])

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import Array, to_host
+from ..operators.protocol import random_array
 from ..problem import Problem
 from ..rows import take
 from .driver import Ending
@@ -23,9 +24,13 @@ MOST_FREEDOM = 0.75  # real unknowns a reading, beyond which a fit proves nothin
 # A residual within this share of the readings' spread means an error below 0.1, even if none of
 # it is noise.
 CLOSE = 0.12
-LOOSE_MARGIN = 2.5  # a looser fit must save this multiple of its cost,
-LEFTOVER = 0.12  # and further entries must explain less than this share of its residual
+LOOSE_EVIDENCE = 28.0  # a looser fit needs this many nats,
+LOOSE_MARGIN = 1.6  # and must save this multiple of its cost
+LEFTOVER = 0.12  # share of the residual that further entries must explain to count as missing
+LEFTOVER_DEVIATIONS = 5  # generous, since correlated columns widen the spread under noise
+MOST_MISSING = 0.06  # relative size of missing entries that a success may leave
 MOST_UNSEEN = 0.005  # share of unmeasured entries that keeps the expected error below 0.1
+DENSE = 0.25  # share of nonzeros beyond which sparsity no longer singles out one answer
 DISTINCT = 0.05  # relative distance at which a twin is another answer
 SPREAD_PER_DEVIATION = math.sqrt(math.pi / 2)  # of a Gaussian
 
@@ -95,24 +100,28 @@ def judge(
     evidence = np.nan_to_num(saving - cost, nan=-1e300)
 
     exact = loss <= EXACT**2 * energy
-    leftover, hint = np.zeros(len(k)), np.zeros(len(k), np.int64)
+    leftover, missing, hint = np.zeros(len(k)), np.zeros(len(k)), np.zeros(len(k), np.int64)
     if (rows := np.flatnonzero(~exact | (m < offered))).size:
-        leftover[rows] = _leftover(
-            take(problem, rows), take(used, rows), take(z, rows), take(field, rows)
-        )
+        leftover[rows], missing[rows] = _leftover(*(take(x, rows) for x in (problem, used, z, field)))
     if (rows := np.flatnonzero(~exact)).size:
         hint[rows] = _response(take(used, rows), take(field, rows), evidence[rows] > LEAST_EVIDENCE)
     close, underfit = noise <= CLOSE * spread, leftover > LEFTOVER
 
     status = np.where(endings == Ending.REACHED, Status.CONVERGED, Status.NOISE_FLOOR)
-    status[~close & (saving < LOOSE_MARGIN * cost)] = Status.POOR_FIT
-    status[underfit & (~close | exact)] = Status.UNDERFIT
-    status[(evidence <= LEAST_EVIDENCE) | (~close & (hint != Hint.NONE))] = Status.POOR_FIT
+    status[underfit & (exact | (missing > MOST_MISSING))] = Status.UNDERFIT
+    weak = (evidence < LOOSE_EVIDENCE) | (saving < LOOSE_MARGIN * cost) | (hint != Hint.NONE)
+    status[(evidence <= LEAST_EVIDENCE) | (~close & weak)] = Status.POOR_FIT
     crowded = (freedom > MOST_FREEDOM * m) | (exact & (evidence <= LEAST_EVIDENCE))
     status[crowded] = Status.UNDERDETERMINED
     if model.unseen > MOST_UNSEEN and model.basis is None:
         status[status <= Status.NOISE_FLOOR] = Status.UNOBSERVED
     status[_has_twin(used, z, loss) & ~crowded] = Status.AMBIGUOUS
+    if model.has_columns and problem.offset is None and (few := exact & (k <= 2)).any():
+        # Under entries of one magnitude a lone nonzero can move, and two can trade places.
+        status[few & (model.contrast < 0.01)] = Status.AMBIGUOUS
+    dense = (k > DENSE * model.n) & model.has_columns
+    if (rows := np.flatnonzero(dense & (status <= Status.NOISE_FLOOR))).size:
+        status[rows[_can_slide(take(used, rows), take(z, rows), loss[rows])]] = Status.AMBIGUOUS
     status[endings == Ending.OUT_OF_ITERATIONS] = Status.MAX_ITER
     status[endings == Ending.STOPPED] = Status.STOPPED
     status[endings == Ending.DIVERGED] = Status.DIVERGED
@@ -122,7 +131,7 @@ def judge(
     success = status <= Status.NOISE_FLOOR
     hint[success] = np.where(underfit, Hint.MORE_NONZEROS, Hint.NONE)[success]
     counts = k.astype(np.int64), (offered - m).astype(np.int64)
-    certain = success & ~underfit
+    certain = success & close & ~underfit & ~(dense & (problem.k is None))
     import os
 
     if os.environ.get("DBG"):
@@ -185,21 +194,44 @@ def _measure(problem: Problem, used: Problem, z: Array, field: Array) -> np.ndar
 
 
 def _leftover(problem: Problem, used: Problem, z: Array, field: Array) -> np.ndarray:
-    """The share of the residual that lines up with columns outside the support.
+    """The share of the residual that is signal outside the support, and that signal's size over x.
 
-    Outliers count too, cut down to size, in case a missing entry is what made them.
+    Noise spreads evenly over the columns. Missing entries show as a few that stand out, or, if
+    they are many and small, as more power in all of them together. Outliers count too, cut down
+    to size, in case a missing entry is what made them.
     """
     xp, model, kernels = used.xp, used.model, used.kernels
     _, loss = kernels.truncated_residual(field, used.amplitudes, 0.0)
     misfit, _ = kernels.truncated_residual(field, problem.amplitudes, 0.0)
     cap = 4 * xp.sqrt(xp.maximum(loss, EXACT**2 * used.energy) / used.count)[:, None]
     misfit = misfit * (cap / xp.maximum(xp.abs(misfit), cap))
-    total = xp.maximum(kernels.dot(misfit, misfit), 1e-30)[:, None]
-    gradient = model.adjoint(misfit / xp.sqrt(total))
-    power = kernels.power(xp.minimum(gradient, 0.0) if used.nonnegative else gradient)
-    chance = 2 / model.field_dims * (math.log(model.n) + 5) / model.m
-    standing_out = xp.where((power > chance) & (z == 0), power, 0.0)
-    return to_host(xp.sum(standing_out, axis=1)) * model.field_dims
+    total = xp.maximum(kernels.dot(misfit, misfit), 1e-30)
+    step = model.adjoint(misfit / xp.sqrt(total)[:, None])
+    step = xp.where(z == 0, step, xp.zeros_like(step))
+    column_power = 1.0 if model.row_norms is None else xp.sum(model.row_norms**2) / model.n
+    power = kernels.power(step) * (model.field_dims / column_power)
+    by_chance = used.each(model.signal_dims / model.m)[:, None]  # the mean of `power` under noise
+    if model.row_norms is not None:
+        reach = misfit * model.row_norms
+        by_chance = (kernels.dot(reach, reach) / total / column_power)[:, None]
+        by_chance = by_chance * (model.signal_dims / model.n)
+    standing_out = power > by_chance * 2 / model.signal_dims * (math.log(model.n) + 5)
+    if used.nonnegative:
+        standing_out = standing_out & (step < 0)
+    few = xp.sum(xp.where(standing_out, power, 0.0), axis=1)
+    many = xp.sum(xp.where(z == 0, power - by_chance, 0.0), axis=1)
+    # The low-pass of a camera's optics colours its noise too, so there the sum means nothing.
+    bar = LEFTOVER_DEVIATIONS * math.sqrt(2 * model.n / model.signal_dims) * by_chance[:, 0]
+    many = xp.where((many > bar) & (model.bandwidth == 1), xp.minimum(many, 1.0), 0.0)
+    share = xp.maximum(few, many)
+
+    # Sizes are compared in the caller's units, where a weak column carries a large entry.
+    gains = model.columns if isinstance(model.columns, float) else model.columns / xp.max(model.columns)
+    gains = 1.0 if isinstance(gains, float) else gains**2
+    counted = xp.where(standing_out | (many > few)[:, None], power, 0.0)
+    gain = xp.sum(counted * gains, axis=1) / xp.maximum(xp.sum(counted, axis=1), 1e-30)
+    size = xp.maximum(xp.sum(kernels.power(z) * gains, axis=1), 1e-30)
+    return to_host(xp.stack([share, xp.sqrt(share * total * model.field_dims * gain / (size * column_power))]))
 
 
 def _response(problem: Problem, field: Array, fitted: np.ndarray) -> np.ndarray:
@@ -235,3 +267,18 @@ def _has_twin(problem: Problem, z: Array, loss: np.ndarray) -> np.ndarray:
         sums = to_host(xp.stack([twin_loss, apart - DISTINCT**2 * size, problem.energy]))
         found |= (abs(sums[0] - loss) <= 1e-4 * loss + EXACT**2 * sums[2]) & (sums[1] > 0)
     return found
+
+
+def _can_slide(problem: Problem, z: Array, loss: np.ndarray) -> np.ndarray:
+    """Whether z, shaken on its support and refitted, settles elsewhere with as good a fit."""
+    xp, model, dot = problem.xp, problem.model, problem.kernels.dot
+    shake = random_array(np.random.default_rng(0), (1, model.n), model.signal_dtype)
+    other, goal = z * (1 + 0.3 * model.backend.array(shake)), problem.tol**2 * problem.energy
+    for _ in range(160 // problem.kernels.column_steps):
+        other, field = model.fit(other, problem.amplitudes, problem.offset, goal)
+    _, other_loss = problem.kernels.truncated_residual(field, problem.amplitudes, 0.0)
+    overlap = xp.sum(xp.conj(other) * z, axis=1, keepdims=True)
+    gap = other * (overlap / xp.maximum(xp.abs(overlap), 1e-30)) - z
+    sums = to_host(xp.stack([other_loss, dot(gap, gap) / dot(z, z), problem.energy]))
+    as_good = sums[0] <= 1.001 * loss + EXACT**2 * sums[2]
+    return as_good & (sums[1] > 1e-6 + 0.25 * loss / sums[2])

@@ -1,7 +1,7 @@
 """The model of an operator whose matrix is at hand, and the equilibration of that matrix."""
 
+import copy
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -31,13 +31,21 @@ class MatrixModel(Model):
         self.unit, by_row, by_column = self._first_sweep()
         self.entry_size = math.sqrt(by_row.sum() / (self.m * self.n)) / self.unit
         self.unseen = float(np.mean(by_column == 0))
-        self._row_power = by_row
         if equilibrate:
             rows, columns = self._balance(by_row, by_column)
         self.dead_rows = not rows.all()
         scale = self.unit if equilibrate else 1 / math.sqrt(self.m)
         self.rows = self.backend.array(np.sqrt(rows), self.real_dtype)
         self.columns = self.backend.array(np.sqrt(columns) * scale, self.real_dtype)
+        if not equilibrate:
+            self.row_norms = self.backend.array(np.sqrt(by_row) * scale / self.unit, self.real_dtype)
+        elif _evenness(by_row) < EVEN_ENOUGH:
+            self.unweighted = copy.copy(self)
+            self.unweighted.rows = self.backend.array(rows > 0, self.real_dtype)
+            norms = np.sqrt(by_row * self.n / by_row.sum())
+            self.unweighted.row_norms = self.backend.array(norms, self.real_dtype)
+            plain_columns = np.sqrt(_inverse(by_column, normalise=False)) * scale
+            self.unweighted.columns = self.backend.array(plain_columns, self.real_dtype)
 
     def _sweep(self, unit: float, rows: Array, columns: Array) -> tuple[np.ndarray, np.ndarray]:
         weights = (self.backend.array(side, self.real_dtype) for side in (rows, columns))
@@ -110,10 +118,6 @@ class MatrixModel(Model):
         picked = self.matrix[everything[None, :], flat[:, None]]
         scaled = picked * xp.take(self.columns, flat)[:, None] * self.rows
         return xp.reshape(scaled, (*indices.shape, self.m))
-
-    @cached_property
-    def row_norms(self) -> Array:
-        return self.rows * self.backend.array(np.sqrt(self._row_power), self.real_dtype)
 
 
 def _evenness(sums: np.ndarray) -> float:

@@ -28,9 +28,11 @@ class Model:
 
     rows: Array = None  # None: all ones
     columns: Array = 1.0
+    row_norms: Array = None  # None: all alike
     isometric = False  # whether adjoint(forward(z)) is z
     bandwidth = 1.0  # mean squared column norm; below 1 only for a low-pass
     has_columns = False  # whether the matrix is at hand
+    unweighted: "Model | None" = None  # the same without row scales, if those are uneven
     dead_rows = False  # whether any reading depends on no entry
     unseen = 0.0  # share of the signal's entries that no measurement depends on
 
@@ -120,10 +122,6 @@ class Model:
     def take_columns(self, indices: Array) -> Array:
         """Columns as rows, of shape (*indices.shape, m). Only if `has_columns`."""
         raise NotImplementedError
-
-    @cached_property
-    def row_norms(self) -> Array | float:
-        return 1.0
 
     @property
     def has_scores(self) -> bool:

@@ -98,9 +98,12 @@ def _through_isometry(
     deviation = taken * xp.sqrt(data_var * echo / (1 - echo)) + (1 - taken) * xp.sqrt(
         belief.field_var
     )
-    return new._replace(
-        field=combine(taken, field, 1 - taken, belief.field), field_var=deviation**2
-    )
+    field, field_var = combine(taken, field, 1 - taken, belief.field), deviation**2
+    if problem.offset is None:
+        _, power = problem.kernels.truncated_residual(field, xp.minimum(problem.amplitudes, 0.0), 0.0)
+        factor = problem.energy / (power + problem.count * (field_var + belief.noise_var))
+        field, field_var = field * xp.sqrt(factor)[:, None], field_var * factor
+    return new._replace(field=field, field_var=field_var)
 
 
 def _through_matrix(

@@ -111,7 +111,8 @@ def _sized_by_data(problem: Problem, direction: Array) -> Array:
     direction = direction / xp.sqrt(kernels.dot(direction, direction))[:, None]
     light = problem.in_use(kernels.power(model.forward(direction)) * model.m)
     light = problem.in_use(light - (xp.sum(light, axis=1) / problem.count)[:, None])
-    slope = kernels.dot(light, problem.amplitudes**2) / (kernels.dot(light, light) + 1e-3)
-    energy = problem.signal_energy()
-    share = xp.clip(slope * model.m / energy, min(0.1, 4 / model.n), 0.95)
+    energy, variety = problem.signal_energy(), kernels.dot(light, light) + 1e-3
+    slope = kernels.dot(light, problem.amplitudes**2) / variety * model.m / energy
+    # A seed that claims more than it knows derails message passing; one that claims less is safe.
+    share = xp.clip(slope - 4 / xp.sqrt(variety), min(0.1, 4 / model.n), 0.95)
     return direction * xp.sqrt(share * energy)[:, None]

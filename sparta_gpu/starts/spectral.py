@@ -92,7 +92,8 @@ def _on_operator(
     problem: Problem, weighting: Weighting, scores: Array | None, sizes: Array, v: Array, steps: int
 ) -> Array:
     xp, model, kernels, zero = problem.xp, problem.model, problem.kernels, problem.each(0)
-    weights = weighting(problem, xp.ones_like(problem.amplitudes) * model.row_norms)
+    norms = xp.ones_like(problem.amplitudes)
+    weights = weighting(problem, norms if model.row_norms is None else norms * model.row_norms)
     support = None
     if scores is not None:
         support = kernels.threshold_step(scores, scores, zero, sizes, zero, True) > 0
