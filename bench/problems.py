@@ -75,3 +75,16 @@ def with_hot_pixels(rng, y, share=0.05):
     y, hot = y.copy(), rng.choice(y.size, round(share * y.size), replace=False)
     y.flat[hot] = rng.uniform(2, 20, hot.size) * np.sqrt(np.mean(y**2))
     return y
+
+
+def hubble():
+    """The Hubble deep field in grey, less its 95th percentile and clipped at zero."""
+    from sparta_gpu.cli.demo import hubble_stars
+
+    return hubble_stars()
+
+
+def with_photon_noise(rng, y, photons):
+    """Intensities, in the units of y², at a mean of `photons` a reading."""
+    gain = photons / np.mean(y**2)
+    return rng.poisson(gain * y**2) / gain

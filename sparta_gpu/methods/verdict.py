@@ -102,7 +102,9 @@ def judge(
     exact = loss <= EXACT**2 * energy
     leftover, missing, hint = np.zeros(len(k)), np.zeros(len(k)), np.zeros(len(k), np.int64)
     if (rows := np.flatnonzero(~exact | (m < offered))).size:
-        leftover[rows], missing[rows] = _leftover(*(take(x, rows) for x in (problem, used, z, field)))
+        leftover[rows], missing[rows] = _leftover(
+            *(take(x, rows) for x in (problem, used, z, field))
+        )
     if (rows := np.flatnonzero(~exact)).size:
         hint[rows] = _response(take(used, rows), take(field, rows), evidence[rows] > LEAST_EVIDENCE)
     close, underfit = noise <= CLOSE * spread, leftover > LEFTOVER
@@ -132,14 +134,12 @@ def judge(
     hint[success] = np.where(underfit, Hint.MORE_NONZEROS, Hint.NONE)[success]
     counts = k.astype(np.int64), (offered - m).astype(np.int64)
     certain = success & close & ~underfit & ~(dense & (problem.k is None))
-    import os
-
-    if os.environ.get("DBG"):
+    if LOG is not None:
         LOG.append((noise / spread, saving, cost, leftover, k, status, z))
     return z, Verdict(status, residual, *counts, hint, evidence, certain)
 
 
-LOG = []
+LOG = None
 
 
 def _log_choose(n: np.ndarray | int, k: np.ndarray) -> np.ndarray:
@@ -226,12 +226,16 @@ def _leftover(problem: Problem, used: Problem, z: Array, field: Array) -> np.nda
     share = xp.maximum(few, many)
 
     # Sizes are compared in the caller's units, where a weak column carries a large entry.
-    gains = model.columns if isinstance(model.columns, float) else model.columns / xp.max(model.columns)
+    gains = (
+        model.columns if isinstance(model.columns, float) else model.columns / xp.max(model.columns)
+    )
     gains = 1.0 if isinstance(gains, float) else gains**2
     counted = xp.where(standing_out | (many > few)[:, None], power, 0.0)
     gain = xp.sum(counted * gains, axis=1) / xp.maximum(xp.sum(counted, axis=1), 1e-30)
     size = xp.maximum(xp.sum(kernels.power(z) * gains, axis=1), 1e-30)
-    return to_host(xp.stack([share, xp.sqrt(share * total * model.field_dims * gain / (size * column_power))]))
+    return to_host(
+        xp.stack([share, xp.sqrt(share * total * model.field_dims * gain / (size * column_power))])
+    )
 
 
 def _response(problem: Problem, field: Array, fitted: np.ndarray) -> np.ndarray:

@@ -38,7 +38,9 @@ class MatrixModel(Model):
         self.rows = self.backend.array(np.sqrt(rows), self.real_dtype)
         self.columns = self.backend.array(np.sqrt(columns) * scale, self.real_dtype)
         if not equilibrate:
-            self.row_norms = self.backend.array(np.sqrt(by_row) * scale / self.unit, self.real_dtype)
+            self.row_norms = self.backend.array(
+                np.sqrt(by_row) * scale / self.unit, self.real_dtype
+            )
         elif _evenness(by_row) < EVEN_ENOUGH:
             self.unweighted = copy.copy(self)
             self.unweighted.rows = self.backend.array(rows > 0, self.real_dtype)

@@ -100,7 +100,9 @@ def _through_isometry(
     )
     field, field_var = combine(taken, field, 1 - taken, belief.field), deviation**2
     if problem.offset is None:
-        _, power = problem.kernels.truncated_residual(field, xp.minimum(problem.amplitudes, 0.0), 0.0)
+        _, power = problem.kernels.truncated_residual(
+            field, xp.minimum(problem.amplitudes, 0.0), 0.0
+        )
         factor = problem.energy / (power + problem.count * (field_var + belief.noise_var))
         field, field_var = field * xp.sqrt(factor)[:, None], field_var * factor
     return new._replace(field=field, field_var=field_var)

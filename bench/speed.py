@@ -1,0 +1,229 @@
+"""Speed against the baseline and against the machine's limit: `python -m bench.speed`.
+
+Each figure is a ratio of times taken in the same run, as the median over several problems, of the
+whole warm `sg.solve` call with default settings.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import scipy.fft
+
+import sparta_gpu as sg
+
+from . import harness, problems
+from .harness import SOLVED
+from .plain_sparta import plain_sparta
+
+SMALL_SOLVE = """
+import numpy as np, sparta_gpu as sg
+A = np.random.default_rng(0).standard_normal((600, 1000))
+assert sg.solve(A, abs(A[:, :10] @ np.arange(1.0, 11)), k=10).success
+"""
+
+
+def solve_time(device, A, y, x, repeats=3, **settings):
+    A, y = device.put(A) if isinstance(A, np.ndarray) else A, device.put(y)
+    fresh = (lambda: A) if hasattr(A, "shape") else A  # an operator is built anew for each call
+    sg.solve(fresh(), y, **settings)
+    seconds, result = device.seconds(lambda: sg.solve(fresh(), y, **settings), repeats)
+    return seconds if sg.relative_error(result.x, x) < SOLVED else np.inf
+
+
+def read_time(device, A):
+    A = device.put(A)
+    u = A[:, 0].copy()
+    return device.seconds(lambda: u @ A, 9)[0]
+
+
+def baseline_time(device, A, y, x, k, repeats=1):
+    """NaN where the baseline fails, so that only problems it solves are compared."""
+    seconds, z = device.seconds(lambda: plain_sparta(A, y, k), repeats)
+    return seconds if sg.relative_error(z, x) < SOLVED else np.nan
+
+
+def largest(device, seed):
+    rows = []
+    for s in range(seed, seed + 7):
+        A, x, y = problems.dense_problem(s, 1000, 20_000, 10, "complex")
+        auto, sparta = (solve_time(device, A, y, x, k=10, method=m) for m in ("auto", "sparta"))
+        single = solve_time(device, A.astype(np.complex64), y.astype(np.float32), x, k=10)
+        reused = sg.as_operator(device.put(A))
+        again = solve_time(device, lambda A=reused: A, y, x, k=10)
+        read, base = read_time(device, A), baseline_time(device, A, y, x, 10)
+        rows.append([auto / read, base / auto, base / sparta, auto / single, again / read, auto])
+    reads, faster, sparta, single, again, seconds = np.nanmedian(rows, axis=0)
+    yield "complex 1,000×20,000, k = 10", f"{reads:.1f} reads, {faster:.0f}× the baseline", seconds
+    yield "the same, reusing `as_operator(A)`", f"{again:.1f} reads", None
+    yield 'the same, `method="sparta"`', f"{sparta:.1f}× the baseline", None
+    yield "the same, single precision", f"{single:.2f}× double", None
+
+
+def many_nonzeros(device, seed):
+    rows = []
+    for s in range(seed, seed + 5):
+        A, x, y = problems.dense_problem(s, 5000, 10_000, 100)
+        double = solve_time(device, A, y, x, k=100)
+        single = solve_time(device, A.astype(np.float32), y.astype(np.float32), x, k=100)
+        rows.append([double / read_time(device, A), double / single, double])
+    reads, single, seconds = np.median(rows, axis=0)
+    yield "real 5,000×10,000, k = 100", f"{reads:.1f} reads", seconds
+    yield "the same, single precision", f"{single:.2f}× double", None
+
+
+def small(device, seed):
+    rows = []
+    for s in range(seed, seed + 15):
+        A, x, y = problems.dense_problem(s, 600)
+        ours = solve_time(device, A, y, x, 9, k=10)
+        rows.append([ours / baseline_time(device, A, y, x, 10, 9), ours])
+    share, seconds = np.nanmedian(rows, axis=0)
+    yield "real 600×1,000, k = 10", f"{share:.2f} of the baseline's time", seconds
+
+
+def batch(device, seed):
+    rows = []
+    for s in range(seed, seed + 3):
+        rng = np.random.default_rng(s)
+        A = problems.gaussian(rng, (600, 1000))
+        X = np.array([problems.sparse_signal(rng, 1000, 10) for _ in range(1024)])
+        Y = np.abs(X @ A.T)
+        placed = device.put(A), device.put(Y)
+        ours, result = device.seconds(lambda placed=placed: sg.solve(*placed, k=10), 3)
+        loop, _ = device.seconds(lambda A=A, Y=Y: [plain_sparta(A, y, 10) for y in Y])
+        rows.append([loop / ours, ours, np.mean(sg.relative_error(result.x, X, ndim=1) < SOLVED)])
+    (faster, seconds, _), share = np.median(rows, axis=0), np.mean(rows, axis=0)[2]
+    yield "1,024 such signals", f"{faster:.0f}× the baseline, {share:.1%} recovered", seconds
+
+
+def fft_pair_time(device, frames):
+    if device.backend.name == "cpu":
+        return device.seconds(
+            lambda: scipy.fft.ifft2(scipy.fft.fft2(frames, workers=-1), workers=-1), 9
+        )[0]
+    frames, fft = device.put(frames), device.backend.xp.fft
+    return device.seconds(lambda: fft.ifftn(fft.fftn(frames, axes=(1, 2)), axes=(1, 2)), 9)[0]
+
+
+def image_problem(device, seed, x, patterns):
+    masks = problems.quarter_masks(np.random.default_rng(seed), patterns, x.shape)
+    y, placed = np.abs(sg.CodedDiffraction(masks) @ x), device.put(masks)
+    settings = {"k": np.count_nonzero(x), "signal": "nonnegative"}
+    return masks, y, solve_time(device, lambda: sg.CodedDiffraction(placed), y, x, **settings)
+
+
+def hubble(device, seed):
+    rows, x = [], problems.hubble()
+    for s in range(seed, seed + 3):
+        masks, _, ours = image_problem(device, s, x, 1)
+        rows.append([ours / fft_pair_time(device, masks), ours])
+    pairs, seconds = np.median(rows, axis=0)
+    yield "Hubble image, one pattern", f"{pairs:.0f} FFT pairs", seconds
+
+
+def rival_time(masks, y, x, method):
+    """solvephase's time to an error of 1e-6, less the time spent checking that error."""
+    from solvephase.algorithms.wirtinger import wirtinger
+    from solvephase.operators import CodedDiffractionOperator
+
+    checking = []
+
+    def close_enough(iteration, estimate, residual):
+        start = time.perf_counter()
+        reached = sg.relative_error(np.reshape(estimate, x.shape), x) < 1e-6
+        checking.append(time.perf_counter() - start)
+        return reached
+
+    start = time.perf_counter()
+    settings = {"magnitudes": True, "tol": 1e-12, "seed": 0, "callback": close_enough}
+    result = wirtinger(CodedDiffractionOperator(masks), y, method=method, **settings)
+    seconds = time.perf_counter() - start - sum(checking)
+    return seconds if sg.relative_error(result.x, x) < 1e-6 else np.inf
+
+
+def rival(device, seed):
+    name = "its top-left 512×512, four patterns"
+    try:
+        import solvephase  # noqa: F401
+    except ImportError:
+        yield name, 'not run: pip install ".[bench]"', None
+        return
+    rows, x, methods = [], problems.hubble()[:512, :512], ("raf", "taf", "twf", "wf", "lbfgs")
+    for s in range(seed, seed + 3):
+        masks, y, ours = image_problem(device, s, x, 4)
+        times = {method: rival_time(masks, y, x, method) for method in methods}
+        methods = (min(times, key=times.get),)  # the first problem picks the fastest
+        rows.append([times[methods[0]] / ours, ours])
+    faster, seconds = np.median(rows, axis=0)
+    yield name, f'{faster:.0f}× solvephase ("{methods[0]}")', seconds
+
+
+def top_k(device, seed):
+    n, k = 1 << 24, (1 << 24) // 100
+    z, gradient = np.random.default_rng(seed).standard_normal((2, 1, n))
+
+    def with_numpy():
+        out = z[0] - gradient[0]
+        out[np.argpartition(np.abs(out), n - k)[: n - k]] = 0
+        return out
+
+    placed = [device.put(np.asarray(a)) for a in (z, gradient, [1.0], [k], [0.0])]
+    ours, got = device.seconds(lambda: device.backend.kernels.threshold_step(*placed, False), 5)
+    theirs, wanted = device.seconds(with_numpy, 5)
+    assert np.array_equal(harness.HOST.array(got)[0], wanted)
+    yield "fused step and top-k, n = 2²⁴", f"{theirs / ours:.1f}× NumPy", ours
+
+
+def memory(device, seed):
+    for m, n, k, kind in (
+        (1000, 20_000, 10, "complex"),
+        (5000, 10_000, 100, "real"),
+        (600, 1000, 10, "real"),
+    ):
+        A, _, y = problems.dense_problem(seed, m, n, k, kind)
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(Path(folder, "A.npy"), A)
+            shares = []
+            for held in (A, np.asfortranarray(A), np.load(Path(folder, "A.npy"), mmap_mode="r")):
+                sg.solve(held, y, k)
+                peak = harness.peak_bytes(lambda held=held, y=y, k=k: sg.solve(held, y, k))
+                shares.append(f"{peak / A.nbytes:.1%}")
+        yield f"memory beyond A, {m:,}×{n:,}: C, Fortran, mapped", ", ".join(shares), None
+
+
+def startup(device, seed):
+    with tempfile.TemporaryDirectory() as cache:
+
+        def new_process():
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            subprocess.run([sys.executable, "-c", SMALL_SOLVE], env=environment, check=True)
+
+        yield (
+            "very first run: import, compile and a small solve",
+            "",
+            device.seconds(new_process)[0],
+        )
+        yield "a new process after that", "", device.seconds(new_process, 5)[0]
+
+
+ROWS = (largest, many_nonzeros, small, batch, hubble, rival, top_k, memory, startup)
+
+
+def main():
+    arguments = harness.options(__doc__).parse_args()
+    device = harness.Device(arguments.device)
+    print(harness.machine(device), end="\n\n")
+    harness.heading("work", "measured", "time")
+    for measure in ROWS:
+        if arguments.only in measure.__name__:
+            for name, figure, seconds in measure(device, arguments.seed):
+                harness.row(name, figure, "" if seconds is None else f"{seconds:.3g} s")
+
+
+if __name__ == "__main__":
+    main()
