@@ -11,7 +11,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from sparta_kernels.cpu import CpuKernels
+from sparta_kernels.cpu import CpuKernels, namespace
 from sparta_kernels.portable import PortableKernels
 
 from .transforms import CupyTransforms, PortableTransforms, ScipyTransforms
@@ -46,9 +46,10 @@ class Backend:
 
     def array(self, x: Array, dtype: Any = None) -> Array:
         """`x` on this device, copied only if it must be. `dtype` is a NumPy dtype."""
-        if not is_device_array(x) or backend_of(x) is not self:
-            x = np.asarray(to_host(x), dtype)
-            return x if self.xp is np else self.xp.asarray(x, device=self.device)
+        if self is HOST:
+            return np.asarray(to_host(x), dtype)
+        if backend_of(x) is not self:
+            return self.xp.asarray(np.asarray(to_host(x), dtype), device=self.device)
         return x if dtype is None else self.xp.astype(x, self.dtype(dtype), copy=False)
 
     def full(self, shape: int | tuple[int, ...], value: complex, dtype: Any) -> Array:
@@ -60,12 +61,12 @@ def _dtype_name(like: Any) -> str:
     return str(np.dtype(like).name)
 
 
-HOST = Backend(np, "cpu", "cpu", CpuKernels(), ScipyTransforms(np), check_interval=1)
+HOST = Backend(namespace, "cpu", "cpu", CpuKernels(), ScipyTransforms(np), check_interval=1)
 
 
 def is_device_array(x: Any) -> bool:
     """Whether `x` is an array of some library other than NumPy."""
-    return not isinstance(x, np.ndarray | np.generic) and array_api_compat.is_array_api_obj(x)
+    return not isinstance(x, (np.ndarray, np.generic)) and array_api_compat.is_array_api_obj(x)
 
 
 def numpy_dtype(x: Array) -> np.dtype[Any]:
@@ -76,6 +77,8 @@ def numpy_dtype(x: Array) -> np.dtype[Any]:
 
 def to_host(x: Array) -> np.ndarray:
     """`x` as a NumPy array. Every read of a device array goes through here."""
+    if type(x) is np.ndarray:
+        return x
     if not is_device_array(x):
         return np.asarray(x)
     if array_api_compat.is_cupy_array(x):

@@ -4,16 +4,17 @@ import difflib
 import math
 import numbers
 from collections.abc import Collection
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from .backend import Array, backend_of, is_device_array, numpy_dtype
+from .backend import HOST, Array, backend_of, is_device_array, numpy_dtype
 
 
 def numeric(name: str, value: Any) -> Array:
     """`value` as an array of numbers, in its own array library."""
-    if is_device_array(value) and backend_of(value).xp is not np:
+    if is_device_array(value) and backend_of(value) is not HOST:
         return value
     try:
         array = np.asarray(value)
@@ -70,6 +71,7 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     raise ValueError(f"{name} must be one of {listed}, not {value!r}{hint}")
 
 
+@cache
 def floating(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The nearest of the four dtypes that the solver computes in; integers go to double."""
     if dtype.kind == "c":

@@ -1,8 +1,6 @@
 """A sentence for each verdict, saying what to try next."""
 
-import numpy as np
-
-from .methods.verdict import Hint, Status, Verdict
+from .methods.verdict import SUCCESSES, Hint, Status, Verdict
 from .operators.matrix_model import MatrixModel
 from .operators.model import Model
 from .request import Request
@@ -40,32 +38,33 @@ _SENTENCES = {
 }
 
 
-def explain(request: Request, model: Model, verdict: Verdict) -> np.ndarray:
-    """One message for each signal."""
+_HINTS = {
+    (Hint.SQUARED, "amplitude"): ' The data look squared: try measured="intensity".',
+    (Hint.SQUARED, "intensity"): " The data look squared twice over: check how they were scaled.",
+    (
+        Hint.ROOTED,
+        "amplitude",
+    ): " The response looks compressed: check for saturation or a background.",
+    (Hint.ROOTED, "intensity"): ' The data look like amplitudes already: try measured="amplitude".',
+}
+
+
+def explain(request: Request, model: Model, verdict: Verdict) -> str:
     auto = request.method.name == "auto"
-    effort = "more restarts" if auto else 'method="auto"'
-    failure = ""
+    text = _SENTENCES[verdict.status].format(
+        residual=verdict.residual,
+        k=verdict.nonzeros,
+        effort="more restarts" if auto else 'method="auto"',
+        unseen=model.unseen,
+    )
+    if verdict.status in SUCCESSES:
+        if verdict.outliers:
+            text += f" Readings set aside as outliers: {verdict.outliers}."
+        return text + " A larger k would fit more closely." * (verdict.hint == Hint.MORE_NONZEROS)
+    text += _HINTS.get((verdict.hint, request.measured), "")
     if isinstance(model, MatrixModel) and not auto and not 0.7 < model.entry_size < 1.4:
-        failure = (
+        text += (
             f" This method assumes that the entries of A have size 1, not {model.entry_size:.2g};"
             ' method="auto" does not.'
         )
-    hints = {
-        Hint.NONE: "",
-        Hint.MORE_NONZEROS: " A larger k would fit more closely.",
-        Hint.SQUARED: ' The data look squared: try measured="intensity".'
-        if request.measured == "amplitude"
-        else " The data look squared twice over: check how they were scaled.",
-        Hint.ROOTED: ' The data look like amplitudes already: try measured="amplitude".'
-        if request.measured == "intensity"
-        else " The response looks compressed: check for saturation, gamma or a background.",
-    }
-    messages = np.empty(len(verdict.status), object)
-    shown = verdict.status, verdict.residual, verdict.nonzeros, verdict.hint, verdict.outliers
-    rows = zip(*(column.tolist() for column in (*shown, verdict.success)), strict=True)
-    for i, (status, residual, k, hint, outliers, success) in enumerate(rows):
-        text = _SENTENCES[status].format(residual=residual, k=k, effort=effort, unseen=model.unseen)
-        if success and outliers:
-            text += f" Readings set aside as outliers: {outliers}."
-        messages[i] = text + hints[hint] + ("" if success else failure)
-    return messages
+    return text

@@ -24,6 +24,7 @@ class Problem(NamedTuple):
     count: Array  # readings in use
     energy: Array  # their sum of squares
     scale: Array  # what the caller's amplitudes were divided by
+    complete: bool  # True only if no reading is ignored
     k: int | None
     nonnegative: bool
     tol: float
@@ -60,14 +61,15 @@ class Problem(NamedTuple):
 
     def in_use(self, values: Array) -> Array:
         """`values`, one a reading, with zero for the readings that are ignored."""
-        return self.xp.where(self.amplitudes < 0, 0.0, values)
+        return values if self.complete else self.xp.where(self.amplitudes < 0, 0.0, values)
 
     def with_amplitudes(self, amplitudes: Array) -> "Problem":
         xp = self.xp
         count = xp.astype(xp.count_nonzero(amplitudes >= 0, axis=1), amplitudes.dtype)
         kept = xp.maximum(amplitudes, 0.0)
         energy = xp.maximum(self.kernels.dot(kept, kept), 1e-30)
-        return self._replace(amplitudes=amplitudes, count=xp.maximum(count, 1.0), energy=energy)
+        count = xp.maximum(count, 1.0)
+        return self._replace(amplitudes=amplitudes, count=count, energy=energy, complete=False)
 
     def signal_energy(self) -> Array:
         """An estimate of ‖z‖², from the energy that the signal adds to the readings."""

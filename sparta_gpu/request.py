@@ -1,4 +1,4 @@
-"""Checking the arguments of `solve`, and cutting them into normalised problems."""
+"""Checking the arguments of `solve`."""
 
 import math
 from dataclasses import dataclass
@@ -11,9 +11,7 @@ from .backend import Array, backend_of, numpy_dtype
 from .methods import Method, method_from
 from .operators.adapters import as_operator, from_functions, is_function_pair
 from .operators.bases import Basis
-from .operators.model import Model
 from .operators.protocol import Operator, at_precision
-from .problem import IGNORED, Problem
 
 MEASURED = ("amplitude", "intensity")
 SIGNALS = ("real", "complex", "nonnegative")
@@ -168,51 +166,3 @@ def as_rows(
         if x.ndim <= len(target) and all(size in (1, wanted) for size, wanted in ends):
             return xp.reshape(xp.broadcast_to(x, target), (count, math.prod(frame)))
     raise ValueError(f"{name} has shape {x.shape}, which does not broadcast to {full}")
-
-
-def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, Array]:
-    """The problem for these frames, and the scale that each was divided by.
-
-    A scale of 0 marks a dark frame and NaN an unusable one; those rows must not be solved.
-    """
-    backend, xp = model.backend, model.backend.xp
-    # Double-precision readings are scaled before they are narrowed, in case they would underflow.
-    y = backend.array(
-        frames.y, np.result_type(checks.floating(numpy_dtype(frames.y)), model.real_dtype)
-    )
-    used = None if frames.valid is None else backend.array(frames.valid)
-    if model.dead_rows:
-        used = model.rows[None, :] > 0 if used is None else used & (model.rows > 0)
-    if used is not None:
-        y = xp.where(used, y, 0.0)
-    usable = xp.all(xp.isfinite(y), axis=1)
-    if used is not None:
-        usable = usable & xp.any(used, axis=1)
-    y = xp.where(usable[:, None] & (y > 0), y, 0.0)  # noise can push a reading below zero
-    if request.measured == "intensity":
-        y = xp.sqrt(y)
-    peak = xp.max(y, axis=1)
-    psi = backend.array(y / xp.where(peak > 0, peak, 1.0)[:, None], model.real_dtype)
-    if model.rows is not None:
-        psi = psi * model.rows
-    if used is not None:
-        psi = xp.where(used, psi, IGNORED)
-
-    members = np.arange(psi.shape[0])
-    settings = request.k, request.signal == "nonnegative", request.tol, request.seed
-    problem = Problem(model, members, psi, *(None,) * 5, *settings).with_amplitudes(psi)
-    rms = xp.sqrt(problem.energy / problem.count)
-    scale = backend.array(peak, model.real_dtype) * rms
-    divisor = xp.where(scale > 0, scale, 1.0)[:, None]
-    offset, x0 = frames.offset, frames.x0
-    if offset is not None:
-        offset = backend.array(offset, model.field_dtype) / divisor
-        offset = offset if model.rows is None else offset * model.rows
-        usable = usable & ((peak > 0) | xp.all(offset == 0, axis=1))
-    if x0 is not None:
-        x0 = backend.array(x0, model.signal_dtype)
-        x0 = model.from_signal(xp.reshape(x0, (x0.shape[0], *model.operator.in_shape))) / divisor
-    problem = problem._replace(
-        amplitudes=psi / rms[:, None], energy=problem.count, offset=offset, x0=x0, scale=scale
-    )
-    return problem, xp.where(usable, scale, math.nan)

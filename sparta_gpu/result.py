@@ -8,6 +8,8 @@ import numpy as np
 from . import checks
 from .backend import Array, to_host
 
+Columns = dict[str, list[Any]]
+
 # The fields with one value a signal, and the dtype that a batch holds them in.
 PER_SIGNAL: dict[str, Any] = {
     "success": np.bool_,
@@ -73,21 +75,15 @@ def parts_of(result: Result) -> dict[str, Any]:
     return {item.name: getattr(result, item.name) for item in fields(result)}
 
 
-def shaped(x: Array, columns: dict[str, np.ndarray], batch: tuple[int, ...], **rest: Any) -> Result:
-    """A result from per-signal columns of shape (signals,)."""
+def shaped(x: Array, columns: Columns, batch: tuple[int, ...], **rest: Any) -> Result:
+    """A result from one list a per-signal field."""
     values = {
-        name: column.reshape(batch) if batch else column.tolist()[0]
+        name: np.fromiter(column, PER_SIGNAL[name], len(column)).reshape(batch)
+        if batch
+        else column[0]
         for name, column in columns.items()
     }
     return Result(x=x, **values, **rest)
-
-
-def ragged(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """`values` cut into pieces of the given lengths, as an array of arrays."""
-    pieces = np.empty(len(lengths), object)
-    for i, stop in enumerate(np.cumsum(lengths).tolist()):
-        pieces[i] = values[stop - lengths[i] : stop]
-    return pieces
 
 
 def relative_error(estimate: Array, truth: Array, *, ndim: int | None = None) -> Any:

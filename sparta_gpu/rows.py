@@ -1,4 +1,7 @@
-"""Selecting and replacing batch members, in arrays and in named tuples of arrays."""
+"""Selecting and replacing batch members, in arrays and in named tuples of arrays.
+
+Row numbers are lists on the host, in ascending order.
+"""
 
 from typing import Any, TypeVar
 
@@ -9,51 +12,46 @@ from .backend import Array, backend_of
 T = TypeVar("T")
 
 
-def take(value: T, index: np.ndarray) -> T:
-    """The rows at `index`, which ascends. Fields that are not arrays are kept as they are."""
+def take(value: T, index: list[int]) -> T:
+    """The rows at `index`. Fields that are not arrays are kept as they are."""
     rows: Any = value
     if isinstance(rows, tuple):
-        return type(value)(*(take(part, index) for part in rows))
+        return type(value)(*[take(part, index) for part in rows])
     if not hasattr(rows, "shape") or rows.shape[0] == len(index):
         return value
     return _gather(rows, index)
 
 
-def put(value: T, index: np.ndarray, update: T) -> T:
-    """`value` with the rows at `index`, which ascends, replaced. Neither argument is changed."""
+def put(value: T, index: list[int], update: T) -> T:
+    """`value` with the rows at `index` replaced. Neither argument is changed."""
     rows: Any = value
     new: Any = update
     if isinstance(rows, tuple):
-        return type(value)(*(put(a, index, b) for a, b in zip(rows, new, strict=True)))
-    if not hasattr(rows, "shape") or len(index) == 0:
-        return value
-    if rows.shape[0] == len(index):
+        return type(value)(*[put(a, index, b) for a, b in zip(rows, new, strict=True)])
+    if not hasattr(rows, "shape") or rows.shape[0] == len(index):
         return update
-    if isinstance(rows, np.ndarray):
-        rows = rows.copy()
-        rows[index] = new
-        return rows
+    if not index:
+        return value
     source = np.arange(rows.shape[0])  # the Array API cannot assign through an index array
     source[index] = rows.shape[0] + np.arange(len(index))
     return _gather(backend_of(rows).xp.concat([rows, new]), source)
 
 
-def assemble(pieces: list[tuple[np.ndarray, T]]) -> T:
+def assemble(pieces: list[tuple[list[int], T]]) -> T:
     """One named tuple from pieces, each given with its rows. A field that any lacks is None."""
     if len(pieces) == 1:
         return pieces[0][1]
     source = np.argsort(np.concatenate([index for index, _ in pieces]))
     parts: list[Any] = [piece for _, piece in pieces]
-    return type(parts[0])(
-        *(
-            None
-            if any(rows is None for rows in field)
-            else _gather(backend_of(field[0]).xp.concat(field), source)
-            for field in zip(*parts, strict=True)
-        )
-    )
+
+    def joined(field: tuple[Array, ...]) -> Array:
+        if any(rows is None for rows in field):
+            return None
+        return _gather(backend_of(field[0]).xp.concat(field), source)
+
+    return type(parts[0])(*map(joined, zip(*parts, strict=True)))
 
 
-def _gather(rows: Array, index: np.ndarray) -> Array:
+def _gather(rows: Array, index: Any) -> Array:
     backend = backend_of(rows)
-    return backend.xp.take(rows, backend.array(index), axis=0)
+    return backend.xp.take(rows, backend.array(index, np.int64), axis=0)

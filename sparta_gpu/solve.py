@@ -8,14 +8,14 @@ import array_api_compat
 import numpy as np
 
 from . import checks
-from .backend import Array, Backend, backend_of, common_backend, numpy_dtype, select
-from .chunk import Columns, solve_chunk
+from .backend import Array, Backend, common_backend, numpy_dtype, select
+from .chunk import solve_chunk
 from .memory import bytes_per_signal, chunk_size, size_text
 from .methods import Method
 from .monitor import Monitor, Progress
 from .operators.bases import Basis
 from .request import Frames, Request, check_frames, check_request, operator_for
-from .result import PER_SIGNAL, RecoveryWarning, Result, shaped
+from .result import PER_SIGNAL, Columns, RecoveryWarning, Result, shaped
 
 
 def solve(
@@ -110,37 +110,29 @@ def solve_frames(
     home = common_backend(request.operator._stored, frames.y)
     backend, count = select(device, home), frames.y.shape[0]
     shape = request.operator.in_shape
-    estimates, parts = [], []
+    estimates: list[Array] = []
+    columns: Columns = {name: [] for name in PER_SIGNAL}
     with backend.scope():
         size, done = chunk_size(request, backend, count, max_memory), 0
         while done < count:
             stop = min(count, done + size)
             try:
-                x, columns = solve_chunk(request, backend, frames.between(done, stop), monitor)
+                x, part = solve_chunk(request, backend, frames.between(done, stop), monitor)
             except MemoryError as error:  # CuPy's OutOfMemoryError is one too
                 size = _smaller_chunk(stop - done, request, backend, error)
                 continue
             with home.scope():
                 estimates.append(home.array(x))
-            parts.append(columns)
+            for name, values in part.items():
+                columns[name] += values
             done = stop
             monitor.finished(done)
     with home.scope():
-        x = _joined(estimates or [home.full((0, *shape), 0, request.dtype)])
+        estimates = estimates or [home.full((0, *shape), 0, request.dtype)]
+        x = estimates[0] if len(estimates) == 1 else home.xp.concat(estimates)
         x = home.xp.reshape(x, (*batch, *shape))
     where = {"device": backend.name, "kernels": backend.kernels.name}
-    return shaped(x, join_columns(parts), batch, **where, settings=request.settings())
-
-
-def _joined(pieces: list[Array]) -> Array:
-    return pieces[0] if len(pieces) == 1 else backend_of(pieces[0]).xp.concat(pieces)
-
-
-def join_columns(parts: list[Columns]) -> Columns:
-    return {
-        name: _joined([part[name] for part in parts] or [np.empty(0, dtype)])
-        for name, dtype in PER_SIGNAL.items()
-    }
+    return shaped(x, columns, batch, **where, settings=request.settings())
 
 
 def _smaller_chunk(size: int, request: Request, backend: Backend, error: MemoryError) -> int:

@@ -18,7 +18,7 @@ TINY = 1e-30
 BLOCK_ENTRIES = 1 << 18  # of |A|² held at once: a block that stays in cache
 # A fit has settled once its squared gradient is this share of its loss: what is left to gain is
 # then far below the statistical error.
-SETTLED = 3e-4
+SETTLED = 1e-3
 
 
 def _polynomial(coefficients: Sequence[Any], w: Array) -> Array:
@@ -70,14 +70,12 @@ class PortableKernels:
             rows = slice(top, min(top + height, m))
             yield rows, self.power(A[rows, :] * unit)
 
-    def power_sums(
-        self, A: Array, unit: float, row_weights: Array, column_weights: Array
-    ) -> tuple[Array, Array]:
-        """P @ column_weights and row_weights @ P, for P = |unit A|², in one pass."""
-        by_row, by_column = [], self.xp.zeros_like(column_weights)
-        for rows, block in self._power_blocks(A, unit):
-            by_row.append(block @ column_weights)
-            by_column = by_column + row_weights[rows] @ block
+    def power_sums(self, A: Array, unit: float) -> tuple[Array, Array]:
+        """The row sums and the column sums of |unit A|², in one pass."""
+        by_row, by_column = [], 0
+        for _, block in self._power_blocks(A, unit):
+            by_row.append(self.xp.sum(block, axis=1))
+            by_column = by_column + self.xp.sum(block, axis=0)
         return self.xp.concat(by_row), by_column
 
     def support_scores(self, A: Array, unit: float, weights: Array) -> Array:
@@ -102,6 +100,11 @@ class PortableKernels:
         if self.is_complex(A):
             return self.xp.conj(self._product(self.xp.conj(u), A))
         return self._product(u, A)
+
+    def back_within(self, A: Array, u: Array, z: Array) -> Array:
+        """Aᴴ u where z is nonzero, and zero elsewhere."""
+        back = self.back(A, u)
+        return self.xp.where(z != 0, back, self.xp.zeros_like(back))
 
     def truncated_residual(
         self, field: Array, amplitudes: Array, ratio: float

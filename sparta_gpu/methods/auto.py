@@ -1,5 +1,6 @@
 """The default method: a ladder of starts, one refinement, and a verdict after each rung."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -15,7 +16,7 @@ from .base import Iterate, Method, iterate_at, pass_messages
 from .driver import Run
 from .outliers import screened
 from .reweighting import reweighted
-from .verdict import LOOSE_EVIDENCE, Status, Verdict, judge
+from .verdict import LOOSE_EVIDENCE, SUCCESSES, Status, Verdict, judge
 
 MOST_RESTARTS = 150
 LEAST_RESTARTS = 3
@@ -26,8 +27,6 @@ FIRST_SUPPORT = 0.01  # entries a reading to try first when k is unknown
 # share of the restarts in a row has failed to add PROGRESS to its evidence.
 CHALLENGES = 0.12
 PROGRESS = 0.02
-# More starts cannot change these.
-FINAL = (Status.UNOBSERVED, Status.MAX_ITER, Status.STOPPED)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,16 +57,16 @@ class Auto(Method):
             return self.restarts or 0
         model = problem.model
         work = model.m * (model.n if model.has_columns else FFT_WORK)
-        return int(np.clip(RESTART_WORK // work, LEAST_RESTARTS, MOST_RESTARTS))
+        return min(max(int(RESTART_WORK // work), LEAST_RESTARTS), MOST_RESTARTS)
 
-    def recover(self, problem: Problem, run: Run) -> tuple[Array, Verdict]:
+    def recover(self, problem: Problem, run: Run) -> tuple[Array, list[Verdict]]:
         return reweighted(problem, run, *self._search(problem, run))
 
-    def _search(self, problem: Problem, run: Run) -> tuple[Array, Verdict]:
+    def _search(self, problem: Problem, run: Run) -> tuple[Array, list[Verdict]]:
         attempts, calm = 1 + self._budget(problem), screened(problem)
         direct = problem.x0 is not None or problem.offset is not None or seeds.scores_see(problem)
-        rows, ranking = np.arange(len(problem.members)), None
-        challenges, enough = np.zeros(len(rows)), max(1, int(CHALLENGES * attempts))
+        rows, ranking, best_z = list(range(len(problem.members))), None, None
+        records = [_Record(max(1, int(CHALLENGES * attempts))) for _ in rows]
         for attempt in range(attempts):
             if attempt == 0 and direct:
                 used, state = calm, _direct_start(calm)
@@ -76,27 +75,40 @@ class Auto(Method):
                     ranking = seeds.rank(calm, attempts)
                 used, state = _restart(problem, calm, run, ranking, attempt - direct)
             used, state, endings = pursuit.refine(problem, used, run, state)
-            z, verdict = judge(problem, used, state.z, state.field, endings)
+            z, verdicts = judge(problem, used, state.z, state.field, endings)
 
-            if attempt == 0:
-                best_z, best = z, verdict
-            else:
-                earlier = best.evidence[rows]
-                gained = verdict.evidence - earlier > PROGRESS * abs(earlier)
-                challenges[rows] = np.where(gained, 0, challenges[rows] + 1)
-                better = np.flatnonzero(verdict.certain | (verdict.evidence > earlier))
-                best_z = put(best_z, rows[better], take(z, better))
-                best = put(best, rows[better], take(verdict, better))
-            stands = (best.evidence > LOOSE_EVIDENCE) & (challenges >= enough)
-            done = verdict.certain | np.isin(verdict.status, FINAL) | stands[rows]
-            done |= (verdict.status == Status.AMBIGUOUS) & (not problem.model.has_columns)
-            going = np.flatnonzero(~done)
-            run.monitor.solved(len(run.iterations) - going.size)
-            if going.size == 0:
+            better = [i for i, row in enumerate(rows) if records[row].consider(verdicts[i])]
+            best_z = z if attempt == 0 else put(best_z, [rows[i] for i in better], take(z, better))
+            going = [i for i, row in enumerate(rows) if not records[row].done]
+            run.monitor.solved(len(run.histories) - len(going))
+            if not going:
                 break
-            rows, ranking = rows[going], take(ranking, going)
+            rows, ranking = [rows[i] for i in going], take(ranking, going)
             calm, problem = take(calm, going), take(problem, going)
-        return best_z, best
+        return best_z, [record.best for record in records]
+
+
+class _Record:
+    """One signal's best verdict so far, and whether to go on looking."""
+
+    def __init__(self, challenges: int) -> None:
+        self.best = Verdict(Status.POOR_FIT, math.inf, evidence=-math.inf)
+        self.done = False
+        self._challenges = self._left = challenges
+
+    def consider(self, verdict: Verdict) -> bool:
+        """Take in one attempt's verdict. Returns whether it is the new best."""
+        gain = verdict.evidence - self.best.evidence
+        self._left = self._challenges if gain > PROGRESS * abs(verdict.evidence) else self._left - 1
+        if better := verdict.certain or gain > 0:
+            self.best = verdict
+        cut_short = verdict.status in (Status.MAX_ITER, Status.STOPPED)
+        if cut_short and self.best.status not in SUCCESSES:
+            self.best = self.best._replace(status=verdict.status)
+        settled = self.best.evidence > LOOSE_EVIDENCE or self.best.status == Status.AMBIGUOUS
+        stands = settled and self._left <= 0
+        self.done = verdict.certain or cut_short or stands or verdict.status == Status.UNOBSERVED
+        return better
 
 
 def _direct_start(problem: Problem) -> Iterate:

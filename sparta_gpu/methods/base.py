@@ -30,7 +30,7 @@ class Method(ABC):
         return k
 
     @abstractmethod
-    def recover(self, problem: Problem, run: Run) -> tuple[Array, Verdict]: ...
+    def recover(self, problem: Problem, run: Run) -> tuple[Array, list[Verdict]]: ...
 
 
 def pass_messages(problem: Problem, run: Run, seed: Array) -> message_passing.Belief:
@@ -107,7 +107,7 @@ class Flow(Method):
     def update(self, problem: Problem, state: Iterate) -> Array:
         """The next estimate."""
 
-    def recover(self, problem: Problem, run: Run) -> tuple[Array, Verdict]:
+    def recover(self, problem: Problem, run: Run) -> tuple[Array, list[Verdict]]:
         def step(problem: Problem, state: Iterate) -> Iterate:
             return iterate_at(problem, self.update(problem, state), self.ratio)
 

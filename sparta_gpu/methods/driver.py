@@ -1,7 +1,8 @@
 """The one loop. It owns counting, stopping and the history, and drops finished signals."""
 
+import math
 from collections.abc import Callable
-from enum import IntEnum
+from enum import Enum, auto
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from ..backend import to_host
 from ..monitor import Monitor
 from ..problem import Problem
-from ..result import ragged
 from ..rows import assemble, take
 
 # A named tuple with one row a signal, holding at least `z`, `residual` and `distance`.
@@ -19,13 +19,12 @@ BLOWN_UP = 1e6  # no run comes back from a relative residual this large
 POOR = 0.15  # a run that is further off than this may still be searching
 
 
-class Ending(IntEnum):
-    RUNNING = 0
-    REACHED = 1
-    STALLED = 2
-    DIVERGED = 3
-    OUT_OF_ITERATIONS = 4
-    STOPPED = 5
+class Ending(Enum):
+    REACHED = auto()
+    STALLED = auto()
+    DIVERGED = auto()
+    OUT_OF_ITERATIONS = auto()
+    STOPPED = auto()
 
 
 class Stopping(NamedTuple):
@@ -35,29 +34,35 @@ class Stopping(NamedTuple):
     gain: float  # the relative drop below the best so far that counts as progress
     patience: int  # iterations without progress that count as a stall
     poor_patience: int  # the same while the distance is above POOR
-    steps: float = np.inf  # a stage that takes this many counts as stalled
+    steps: float = math.inf  # a stage that takes this many counts as stalled
+
+
+class _Watch:
+    """One signal's way through one stage."""
+
+    def __init__(self, row: int, history: list[float]) -> None:
+        self.row, self.history = row, history
+        self.best, self.improved_at = math.inf, 0
+
+    def ending(self, distance: float, taken: int, rule: Stopping) -> Ending | None:
+        if not distance < BLOWN_UP:
+            return Ending.DIVERGED
+        if distance <= rule.goal:
+            return Ending.REACHED
+        if distance < self.best * (1 - rule.gain):
+            self.best, self.improved_at = distance, taken
+        patience = rule.poor_patience if self.best > POOR else rule.patience
+        stalled = taken - self.improved_at >= patience or taken >= rule.steps
+        return Ending.STALLED if stalled else None
 
 
 class Run:
     """The bookkeeping for one chunk, over all its stages. It lives on the host."""
 
-    def __init__(
-        self,
-        count: int,
-        max_iter: int | None,
-        monitor: Monitor,
-    ) -> None:
-        self.iterations = np.zeros(count, np.int64)
+    def __init__(self, count: int, max_iter: int | None, monitor: Monitor) -> None:
+        self.histories: list[list[float]] = [[] for _ in range(count)]
         self.monitor = monitor
-        self._max_iter = np.inf if max_iter is None else max_iter
-        self._members: list[np.ndarray] = []
-        self._residuals: list[np.ndarray] = []
-
-    def histories(self) -> np.ndarray:
-        if not self._members:
-            return ragged(np.empty(0), self.iterations)
-        order = np.argsort(np.concatenate(self._members), kind="stable")
-        return ragged(np.concatenate(self._residuals, dtype=float)[order], self.iterations)
+        self._max_iter = math.inf if max_iter is None else max_iter
 
     def iterate(
         self,
@@ -65,50 +70,41 @@ class Run:
         state: State,
         step: Callable[[Problem, State], State],
         rule: Stopping,
-    ) -> tuple[State, np.ndarray]:
-        """Step until every signal has ended. Returns the final states and each `Ending`."""
-        xp, count = problem.xp, len(problem.members)
+    ) -> tuple[State, list[Ending]]:
+        """Step until every signal has ended. Returns the final states and how each ended."""
         interval = 1 if self.monitor.callback else problem.model.backend.check_interval
-        endings, rows = np.zeros(count, np.int64), np.arange(count)
-        finished: list[tuple[np.ndarray, State]] = []
-        best, improved, taken = np.full(count, np.inf), np.zeros(count), 0
-        distance = to_host(state.distance)
+        watches = [_Watch(row, self.histories[i]) for row, i in enumerate(problem.members.tolist())]
+        endings: dict[int, Ending] = {}
+        finished: list[tuple[list[int], State]] = []
+        distances, taken = to_host(state.distance).tolist(), 0
         while True:
-            progressed = distance < best * (1 - rule.gain)
-            best, improved = (
-                np.where(progressed, distance, best),
-                np.where(progressed, taken, improved),
-            )
-            patience = np.where(best > POOR, rule.poor_patience, rule.patience)
-            allowed = self._max_iter - self.iterations[problem.members]
-            ending = np.full(len(rows), Ending.STOPPED if self.monitor.stopped else Ending.RUNNING)
-            ending[allowed <= 0] = Ending.OUT_OF_ITERATIONS
-            ending[(taken - improved >= patience) | (taken >= rule.steps)] = Ending.STALLED
-            ending[distance <= rule.goal] = Ending.REACHED
-            ending[~(distance < BLOWN_UP)] = Ending.DIVERGED
-            if ending.any():
-                over, going = np.flatnonzero(ending), np.flatnonzero(ending == 0)
-                endings[rows[over]] = ending[over]
-                finished.append((rows[over], take(state, over)))
-                if going.size == 0:
-                    return assemble(finished), endings
+            over: list[int] = []
+            going: list[int] = []
+            for i, (watch, distance) in enumerate(zip(watches, distances, strict=True)):
+                if ending := watch.ending(distance, taken, rule) or self._cut_short(watch):
+                    endings[watch.row] = ending
+                (over if ending else going).append(i)
+            if over:
+                finished.append(([watches[i].row for i in over], take(state, over)))
+                if not going:
+                    return assemble(finished), [endings[row] for row in range(len(endings))]
                 problem, state = take(problem, going), take(state, going)
-                rows, best, improved, allowed = (x[going] for x in (rows, best, improved, allowed))
+                watches = [watches[i] for i in going]
 
-            burst, residuals = int(min(interval, allowed.min())), []
-            for _ in range(burst):
+            spent = max(len(watch.history) for watch in watches)
+            residuals = []
+            for _ in range(int(min(interval, self._max_iter - spent))):
                 state = step(problem, state)
                 residuals.append(state.residual)
-            *history, distance = to_host(xp.stack([*residuals, state.distance]))
-            taken += burst
-            self._record(problem, state, history)
+            table = to_host(problem.xp.stack([*residuals, state.distance]))
+            for watch, history in zip(watches, table[:-1].T.tolist(), strict=True):
+                watch.history += history
+            distances, taken = table[-1].tolist(), taken + len(residuals)
+            self.monitor.stepped(len(residuals), table[-2])
+            if self.monitor.callback is not None:
+                self.monitor.call(spent + 1, problem.members, problem.signals(state.z), table[-2])
 
-    def _record(self, problem: Problem, state: Any, history: list[np.ndarray]) -> None:
-        members = problem.members
-        self.iterations[members] += len(history)
-        self._members += [members] * len(history)
-        self._residuals += history
-        self.monitor.stepped(len(history), history[-1])
-        if self.monitor.callback is not None:
-            iteration = int(self.iterations[members].max())
-            self.monitor.call(iteration, members, problem.signals(state.z), history[-1])
+    def _cut_short(self, watch: _Watch) -> Ending | None:
+        if self.monitor.stopped:
+            return Ending.STOPPED
+        return Ending.OUT_OF_ITERATIONS if len(watch.history) >= self._max_iter else None

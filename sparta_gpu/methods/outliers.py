@@ -9,6 +9,7 @@ BULK = 0.85  # outliers are assumed to lie beyond this quantile
 # Multiples of that quantile, which is 1.44 standard deviations of a Gaussian.
 TOO_BRIGHT = 3.3
 TOO_FAR = 4.0
+SUSPECT = 5.5  # a peak within this many means of the readings rules out any that are too bright
 SAMPLED = 4096  # readings that a quantile is taken from
 
 
@@ -26,9 +27,13 @@ def _bulk_edge(problem: Problem, values: Array) -> Array:
 def screened(problem: Problem) -> Problem:
     """Without the readings that are far too bright for a speckled field."""
     xp, psi = problem.xp, problem.amplitudes
+    mean = xp.sum(problem.in_use(psi), axis=1) / problem.count
+    suspect = xp.max(psi, axis=1) > SUSPECT * mean
+    if not xp.any(suspect):
+        return problem
     edge = _bulk_edge(problem, psi)
-    bright = (psi > TOO_BRIGHT * edge) & (edge > 0)
-    return problem.with_amplitudes(xp.where(bright, IGNORED, psi)) if xp.any(bright) else problem
+    bright = (psi > TOO_BRIGHT * edge) & (edge > 0) & suspect[:, None]
+    return problem.with_amplitudes(xp.where(bright, IGNORED, psi))
 
 
 def reviewed(problem: Problem, field: Array) -> Problem:

@@ -11,6 +11,7 @@ from .outliers import reviewed
 
 RATIO = 0.5  # the paper's truncation, γ = 1
 STOPPING = Stopping(goal=0, gain=0.01, patience=2, poor_patience=2, steps=200)
+SETTLED = (Ending.REACHED, Ending.STALLED)
 MOST_REVIEWS = 6  # outliers of very different sizes come to light one size at a time
 WORTH_REFITTING = 0.05  # relative change in the residual after a review
 # With k unknown, at most this many real unknowns for each independent reading.
@@ -55,29 +56,32 @@ def fitted(problem: Problem, z: Array) -> Iterate:
 
 def refine(
     problem: Problem, used: Problem, run: Run, state: Iterate
-) -> tuple[Problem, Iterate, np.ndarray]:
+) -> tuple[Problem, Iterate, list[Ending]]:
     """Descend on the readings in `used`; at each stall, review which of `problem`'s to use.
 
     Returns the readings used in the end, the final state and how each signal ended.
     """
     rule = STOPPING._replace(goal=problem.tol)
     state, endings = run.iterate(used, state, _step, rule)
-    if used is problem and (endings == Ending.REACHED).all():
-        return used, state, endings
-    rows = np.flatnonzero(endings <= Ending.STALLED)
+    rows = [i for i, ending in enumerate(endings) if ending is Ending.STALLED]
+    if used is not problem:
+        dropped = np.flatnonzero(to_host(used.count < problem.count)).tolist()
+        rows = sorted({*rows, *(i for i in dropped if endings[i] in SETTLED)})
     for _ in range(MOST_REVIEWS):
-        if rows.size == 0:
+        if not rows:
             break
         before = take(state, rows)
         kept = reviewed(take(problem, rows), before.field)
         after = iterate_at(kept, before.z, 0, before.field)
         used, state = put(used, rows, kept), put(state, rows, after)
         old, new = to_host(problem.xp.stack([before.residual, after.residual]))
-        moved = np.flatnonzero(
-            (abs(new - old) > WORTH_REFITTING * old) & (np.maximum(new, old) > problem.tol)
-        )
-        rows = rows[moved]
-        if rows.size:
-            again, endings[rows] = run.iterate(take(kept, moved), take(after, moved), _step, rule)
-            state, rows = put(state, rows, again), rows[endings[rows] <= Ending.STALLED]
+        changed = (abs(new - old) > WORTH_REFITTING * old) & (np.maximum(new, old) > problem.tol)
+        if not (moved := np.flatnonzero(changed).tolist()):
+            break
+        rows = [rows[i] for i in moved]
+        again, ended = run.iterate(take(kept, moved), take(after, moved), _step, rule)
+        state = put(state, rows, again)
+        for i, ending in zip(rows, ended, strict=True):
+            endings[i] = ending
+        rows = [i for i in rows if endings[i] in SETTLED]
     return used, state, endings

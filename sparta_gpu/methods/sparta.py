@@ -58,7 +58,7 @@ class Sparta(Flow):
 
 def thresholded_step(problem: Problem, state: Iterate, step: float) -> Array:
     """Step 5: a truncated gradient step, then the k largest entries."""
-    gradient = problem.model.adjoint(state.misfit)
+    gradient = problem.model.gradient_for_step(state.misfit, state.z, step, problem.k or 0)
     k, no_floor = problem.each(problem.k or 0, "int64"), problem.each(0)
     return problem.kernels.threshold_step(
         state.z, gradient, problem.each(step), k, no_floor, problem.nonnegative

@@ -1,11 +1,12 @@
 """A matrix held in memory, on a device, or mapped from disk."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from .. import checks
-from ..backend import HOST, Array, Backend, numpy_dtype
+from ..backend import HOST, Array, Backend, numpy_dtype, to_host
 from .protocol import Operator, at_precision
 
 
@@ -46,6 +47,14 @@ class Dense(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return self._apply("back", y, self.out_shape, self.in_shape)
+
+    def _twins(self, x: Array) -> Iterator[Array]:
+        """A mirror image can match only if each row's magnitudes are their own mirror image."""
+        half = min(16, self._stored.shape[1])
+        row = self._stored[self._stored.shape[0] // 2, :]
+        head, tail = (np.abs(to_host(part) * 1.0).tolist() for part in (row[:half], row[-half:]))
+        if all(abs(a - b) <= 1e-3 * (a + b) for a, b in zip(head, tail[::-1], strict=True)):
+            yield from super()._twins(x)
 
     def _apply(self, kernel: str, x: Array, old: tuple[int, ...], new: tuple[int, ...]) -> Array:
         backend, rows, batch = self._rows(x, old)

@@ -27,6 +27,7 @@ class Model:
     """Scaled as diag(rows) A diag(columns) B, where B synthesises the signal from a basis."""
 
     rows: Array = None  # None: all ones
+    row_divisors: Array = None  # the same with 1 in place of 0
     columns: Array = 1.0
     row_norms: Array = None  # None: all alike
     isometric = False  # whether adjoint(forward(z)) is z
@@ -73,6 +74,17 @@ class Model:
     def adjoint(self, u: Array) -> Array:
         field = self.backend.xp.reshape(u, (u.shape[0], *self.operator.out_shape))
         return self._scaled(self._analyzed(self.operator.adjoint(field)))
+
+    def gradient_for_step(self, misfit: Array, z: Array, step: float, k: int) -> Array:
+        """`adjoint(misfit)`, or as much of it as can matter to the k largest of z - step · that."""
+        return self.adjoint(misfit)
+
+    def twins(self, z: Array) -> Iterator[Array]:
+        """Signals as sparse as z that may give the same magnitudes."""
+        for twin in self.operator._twins(self.to_signal(z)):
+            yield self.from_signal(twin)
+        if self.signal_dims == 2 and np.dtype(self.operator.dtype).kind != "c":
+            yield self.backend.xp.conj(z)
 
     def _scaled(self, z: Array) -> Array:
         return z if isinstance(self.columns, float) and self.columns == 1 else z * self.columns
@@ -133,11 +145,11 @@ class Model:
     def contrast(self) -> float:
         """The spread of |a_ij|² over its mean, from a few rows. At 0 support scores are blind."""
         xp = self.backend.xp
-        height = min(self.m, -(-2048 // self.n))
+        height = min(self.m, -(-1000 // self.n))
         first = (self.m - height) // 2
         power = self.backend.kernels.power(self._row_block(slice(first, first + height)))
-        mean = float(xp.mean(power))
-        return math.sqrt(max(float(xp.mean(power**2)) / mean**2 - 1, 0)) if mean > 0 else 1.0
+        total, squares = float(xp.sum(power)), float(xp.sum(power * power))
+        return math.sqrt(max(height * self.n * squares / total**2 - 1, 0)) if total > 0 else 1.0
 
     def scores(self, weights: Array) -> Array:
         """Σ_i weights_i |a_ij|² for every column j."""

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -90,6 +91,7 @@ class Operator(ABC):
         return backend, backend.xp.reshape(x, (math.prod(batch), math.prod(shape))), batch
 
 
+@cache
 def at_precision(kind: str, like: np.dtype[Any]) -> np.dtype[Any]:
     """The complex dtype (kind "c") or else the real dtype with the precision of `like`."""
     real = np.finfo(like).dtype

@@ -100,9 +100,9 @@ def _through_isometry(
     )
     field, field_var = combine(taken, field, 1 - taken, belief.field), deviation**2
     if problem.offset is None:
-        _, power = problem.kernels.truncated_residual(
-            field, xp.minimum(problem.amplitudes, 0.0), 0.0
-        )
+        # The belief's overall size would oscillate, so it is held to the readings' energy.
+        seen = field if problem.complete else field * xp.astype(problem.amplitudes >= 0, one.dtype)
+        power = problem.kernels.dot(seen, seen)
         factor = problem.energy / (power + problem.count * (field_var + belief.noise_var))
         field, field_var = field * xp.sqrt(factor)[:, None], field_var * factor
     return new._replace(field=field, field_var=field_var)

@@ -109,7 +109,8 @@ def _sized_by_data(problem: Problem, direction: Array) -> Array:
     """`direction` with the energy that regressing ψ² on its own intensities gives it."""
     xp, model, kernels = problem.xp, problem.model, problem.kernels
     direction = direction / xp.sqrt(kernels.dot(direction, direction))[:, None]
-    light = problem.in_use(kernels.power(model.forward(direction)) * model.m)
+    light = kernels.power(model.forward(direction)) * model.m
+    light = problem.in_use(xp.broadcast_to(light, problem.amplitudes.shape))
     light = problem.in_use(light - (xp.sum(light, axis=1) / problem.count)[:, None])
     energy, variety = problem.signal_energy(), kernels.dot(light, light) + 1e-3
     slope = kernels.dot(light, problem.amplitudes**2) / variety * model.m / energy

@@ -54,11 +54,11 @@ def leading_vector(
     width = int(np.max(to_host(sizes)))
     if scores is not None and model.has_columns and width < model.n:
         group = max(1, GATHERED_ENTRIES // (width * model.m))
-        parts = np.split(np.arange(len(problem.members)), range(group, sizes.shape[0], group))
-        z = xp.concat([
-            _on_columns(take(problem, i), weighting, take(scores, i), take(sizes, i), guess[:, :width], steps)
-            for i in parts
-        ])  # fmt: skip
+        members, pieces = list(range(sizes.shape[0])), []
+        for first in members[::group]:
+            part = (take(x, members[first : first + group]) for x in (problem, scores, sizes))
+            pieces.append(_on_columns(*part, weighting, guess[:, :width], steps))
+        z = xp.concat(pieces)
     else:
         z = _on_operator(problem, weighting, scores, sizes, guess, steps)
     if problem.nonnegative:
@@ -71,7 +71,7 @@ def _unit(problem: Problem, v: Array) -> Array:
 
 
 def _on_columns(
-    problem: Problem, weighting: Weighting, scores: Array, sizes: Array, guess: Array, steps: int
+    problem: Problem, scores: Array, sizes: Array, weighting: Weighting, guess: Array, steps: int
 ) -> Array:
     xp, model, width = problem.xp, problem.model, guess.shape[1]
     order = xp.argsort(-scores, axis=1, stable=True)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..portable import Array, PortableKernels
-from . import elementwise, matrix, selection
+from . import elementwise, matrix, namespace, powers, selection
 from .threads import spread
 
 packed = np.ascontiguousarray
@@ -14,7 +14,7 @@ BAND_ROWS = 128  # fewest rows that earn a set of column sums of their own
 MOST_BANDS = 32
 FEW_ROWS = 4  # below this a product with A is bound by memory; above it BLAS pulls ahead
 # What one gathered entry of A costs, in entries of a BLAS product with few rows and with many.
-GATHER_COST = (8, 32)
+GATHER_COST = (16, 128)
 
 
 def _as_real(x: Array) -> Array:
@@ -33,6 +33,22 @@ def _run(kernel: Any, cost: int, sums: int, lead: Array, *arguments: Any) -> Arr
     return partial if tiles == 1 else partial.reshape(count, tiles, sums).sum(axis=1)
 
 
+def _bands(entries: Array) -> Array:
+    count = min(max(1, len(entries) // BAND_ROWS), MOST_BANDS)
+    return np.zeros((count, entries.shape[1]), entries.dtype)
+
+
+def _column_totals(bands: Array, A: Array) -> Array:
+    total = np.add.reduce(bands)
+    return total[::2] + total[1::2] if A.dtype.kind == "c" else total
+
+
+def _gather_work(A: Array, z: Array) -> int:
+    """The cost of reading just the columns that z uses, or 0 if a product with all of A is less."""
+    work = (int(np.count_nonzero(z != 0)) + 1) * GATHER_COST[len(z) >= FEW_ROWS]
+    return work * len(A) if work <= z.size else 0
+
+
 class CpuKernels(PortableKernels):
     """Each method means what it does in `PortableKernels`. A is in C or Fortran order."""
 
@@ -41,12 +57,14 @@ class CpuKernels(PortableKernels):
     column_steps = 40  # a step reads k columns from cache, so more of them beat another pass
 
     def __init__(self) -> None:
-        super().__init__(np)
+        super().__init__(namespace)
 
     def is_complex(self, x: Array) -> bool:
         return bool(x.dtype.kind == "c")
 
     def dot(self, x: Array, y: Array) -> Array:
+        if x.shape[1] <= elementwise.TILE:
+            return np.vecdot(x, y).real
         return _run(elementwise.dot, 1, 1, _as_real(x), _as_real(y))[:, 0]
 
     def combine(self, a: Array, x: Array, b: Array, y: Array) -> Array:
@@ -66,34 +84,42 @@ class CpuKernels(PortableKernels):
         _run(elementwise.demodulate, 4 * len(masks), 0, out, packed(masks), packed(waves))
         return out
 
-    def power_sums(
-        self, A: Array, unit: float, row_weights: Array, column_weights: Array
-    ) -> tuple[Array, Array]:
+    def power_sums(self, A: Array, unit: float) -> tuple[Array, Array]:
         if not A.flags.c_contiguous:
-            by_column, by_row = self.power_sums(packed(A.T), unit, column_weights, row_weights)
-            return by_row, by_column
-        entries, pairs = _as_real(A), self.is_complex(A)
-        bands = min(max(1, len(A) // BAND_ROWS), MOST_BANDS)
-        by_row = np.empty(len(A), entries.dtype)
-        by_column = np.zeros((bands, entries.shape[1]), entries.dtype)
-        weights = packed(row_weights), np.repeat(column_weights, 2 if pairs else 1)
+            return self.power_sums(packed(A.T), unit)[::-1]
+        entries = _as_real(A)
+        by_row, bands = np.empty(len(A), entries.dtype), _bands(entries)
         scale = entries.dtype.type(unit)
-        spread(matrix.power_sums, bands, entries.size, entries, scale, *weights, by_row, by_column)
-        total = by_column.sum(axis=0)
-        return by_row, total[::2] + total[1::2] if pairs else total
+        spread(powers.by_both, len(bands), entries.size, entries, scale, by_row, bands)
+        return by_row * scale, _column_totals(bands, A) * scale
 
     def support_scores(self, A: Array, unit: float, weights: Array) -> Array:
         if len(weights) >= FEW_ROWS:
             return super().support_scores(A, unit, weights)
-        unused = np.zeros(A.shape[1], weights.dtype)
-        return np.stack([self.power_sums(A, unit, row, unused)[1] for row in weights])
+        out = np.empty((len(weights), A.shape[1]), weights.dtype)
+        for row, scores in zip(packed(weights * unit), out, strict=True):
+            if A.flags.c_contiguous:
+                bands = _bands(entries := _as_real(A))
+                spread(powers.by_column, len(bands), entries.size, entries, row, bands)
+                scores[:] = _column_totals(bands, A)
+            else:
+                entries = _as_real(A.T)
+                paired = np.repeat(row, entries.shape[1] // len(row))
+                spread(powers.by_row, len(entries), entries.size, entries, paired, scores)
+        return out * unit
 
     def field(self, A: Array, z: Array) -> Array:
-        nonzeros = int(np.count_nonzero(z != 0))
-        if nonzeros * GATHER_COST[len(z) >= FEW_ROWS] > z.size:
+        if not (work := _gather_work(A, z)):
             return super().field(A, z)
         out = np.empty((len(z), len(A)), np.result_type(A, z))
-        spread(matrix.field, len(z), 4 * nonzeros * len(A), A, packed(z), out)
+        spread(matrix.field, len(z), work, A, packed(z), out)
+        return out
+
+    def back_within(self, A: Array, u: Array, z: Array) -> Array:
+        if not (work := _gather_work(A, z)):
+            return super().back_within(A, u, z)
+        out = np.zeros(z.shape, np.result_type(A, u))
+        spread(matrix.back_within, len(z), work, A, packed(u), packed(z), out)
         return out
 
     def truncated_residual(
@@ -140,12 +166,14 @@ class CpuKernels(PortableKernels):
     ) -> tuple[Array, Array]:
         dtype = np.result_type(A, z, z if offset is None else offset)
         real = not self.is_complex(z)
+        if 2 * len(z) >= len(A):  # the batch is as large as A, and reads each column many times
+            A = np.asfortranarray(A)
         fitted, fields = z.astype(dtype, order="C"), np.empty(amplitudes.shape, dtype)
         offset = fields[:, :0].copy() if offset is None else packed(offset)
         spread(
             matrix.fit_columns,
             len(z),
-            64 * amplitudes.size,
+            256 * amplitudes.size,
             *(A, (rows, columns), fitted, packed(amplitudes), offset, packed(goal)),
             *(self.column_steps, real, fields),
         )

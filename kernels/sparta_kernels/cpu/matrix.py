@@ -1,8 +1,7 @@
-"""Kernels that read a dense matrix: whole in one pass, or a few of its columns."""
+"""Kernels that read only the support's columns of a dense matrix."""
 
 from typing import Any
 
-import numba
 import numpy as np
 
 from .. import formulas
@@ -11,48 +10,6 @@ from .elementwise import curvature_of, residual_of
 from .threads import kernel
 
 Array = Any
-
-
-@numba.njit(fastmath=False)
-def _square(entry: float, unit: float) -> float:
-    """Strictly in this order: entry² alone can underflow."""
-    scaled = entry * unit
-    return scaled * scaled
-
-
-@kernel
-def power_sums(
-    first: int,
-    last: int,
-    matrix: Array,
-    unit: float,
-    row_weights: Array,
-    column_weights: Array,
-    by_row: Array,
-    by_column: Array,
-) -> None:
-    """Both weighted sums of (unit matrix)², for a real C-ordered matrix; a task is a band of rows.
-
-    Four rows go at once, which quarters the traffic on the column sums. A band that does not
-    divide by four repeats its last row with weight zero.
-    """
-    m, zero = matrix.shape[0], matrix.dtype.type(0)
-    for band in range(first, last):
-        sums, end = by_column[band], m * (band + 1) // len(by_column)
-        for i0 in range(m * band // len(by_column), end, 4):
-            i1, i2, i3 = min(i0 + 1, end - 1), min(i0 + 2, end - 1), min(i0 + 3, end - 1)
-            a0, a1, a2, a3 = matrix[i0], matrix[i1], matrix[i2], matrix[i3]
-            w0, w1 = row_weights[i0], row_weights[i1] if i1 > i0 else zero
-            w2, w3 = row_weights[i2] if i2 > i1 else zero, row_weights[i3] if i3 > i2 else zero
-            s0 = s1 = s2 = s3 = zero
-            for j in range(sums.size):
-                p0, p1 = _square(a0[j], unit), _square(a1[j], unit)
-                p2, p3 = _square(a2[j], unit), _square(a3[j], unit)
-                weight = column_weights[j]
-                s0, s1 = s0 + p0 * weight, s1 + p1 * weight
-                s2, s3 = s2 + p2 * weight, s3 + p3 * weight
-                sums[j] += p0 * w0 + p1 * w1 + p2 * w2 + p3 * w3
-            by_row[i0], by_row[i1], by_row[i2], by_row[i3] = s0, s1, s2, s3
 
 
 @kernel
@@ -81,13 +38,28 @@ def field(first: int, last: int, A: Array, z: Array, out: Array) -> None:
 
 
 @kernel
+def back_within(first: int, last: int, A: Array, u: Array, z: Array, out: Array) -> None:
+    """Aᴴ u at the columns where z is nonzero, added to `out`."""
+    support = np.empty(z.shape[1], np.uint64)
+    for row in range(first, last):
+        k = _nonzeros(z[row], support)
+        for i in range(A.shape[0]):
+            for c in range(k):
+                out[row, support[c]] += A[i, support[c]].conjugate() * u[row, i]
+
+
+@kernel
 def _gather(A: Array, rows: Array, columns: Array, support: Array, out: Array) -> None:
-    """The scaled columns, one a row of `out`, copied in strips that keep both sides in cache."""
-    for top in range(0, A.shape[0], 16):
+    """The scaled columns, one a row of `out`, read in the order that they are stored."""
+    if A.strides[0] < A.strides[1]:
         for c in range(support.size):
-            j = support[c]
-            for i in range(np.uint64(top), np.uint64(min(top + 16, A.shape[0]))):
-                out[c, i] = A[i, j] * columns[j] * rows[i]
+            column, scale, atom = A[:, support[c]], columns[support[c]], out[c]
+            for i in range(atom.size):
+                atom[i] = column[i] * (scale * rows[i])
+    else:
+        for i in range(A.shape[0]):
+            for c in range(support.size):
+                out[c, i] = A[i, support[c]] * (columns[support[c]] * rows[i])
 
 
 @kernel

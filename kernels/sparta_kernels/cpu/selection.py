@@ -1,10 +1,11 @@
-"""The gradient step fused with top-k selection, in O(n).
+"""The gradient step fused with top-k selection, in O(n) (after Floyd and Rivest).
 
-One sweep takes the step and counts the candidates into bins by the leading bits of their power.
-A second clears every bin below the one that holds the k-th largest, and lists that bin's members.
-Only those few are ranked exactly.
+A sample brackets the k-th largest power. One sweep then takes the step, clears what is below the
+bracket, keeps what is above it and lists the few inside, which alone are ranked exactly. If the
+bracket turns out to have missed, the sweep is repeated without one.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,58 +15,18 @@ from .threads import kernel, spread
 
 Array = Any
 
-SHIFT = 20  # keeps a float32's exponent and three bits of its mantissa
-BINS = 1 << (31 - SHIFT)
 SEGMENT = 1 << 17  # a longer row is shared between threads
-
-
-@kernel
-def _bin_of(key: float) -> int:
-    return np.float32(key).view(np.uint32) >> np.uint32(SHIFT)
-
-
-@kernel
-def _propose(
-    z: Array, gradient: Array, step: float, floor: float, positive: bool, out: Array, counts: Array
-) -> None:
-    for i in range(counts.size):
-        counts[i] = 0
-    for i in range(z.size):
-        candidate = z[i] - step * gradient[i]
-        out[i] = candidate if formulas.rank_key(candidate, positive) > floor else formulas.ZERO
-    for i in range(z.size):
-        counts[_bin_of(formulas.power(out[i]))] += 1
-
-
-@kernel
-def _edge_bin(counts: Array, k: int) -> tuple[int, int]:
-    """The bin of the k-th largest, and how many of its members may stay."""
-    edge = BINS - 1
-    while edge > 0 and counts[edge] < k:
-        k -= counts[edge]
-        edge -= 1
-    return edge, k
-
-
-@kernel
-def _sweep(out: Array, edge: int, start: int, members: Array) -> int:
-    found = 0
-    for i in range(out.size):
-        key = formulas.power(out[i])
-        place = _bin_of(key)
-        if (place == edge) & (key > 0):
-            members[found] = start + i
-            found += 1
-        out[i] = out[i] if place >= edge else formulas.ZERO
-    return found
+STRIP = 512  # entries whose keys are held at once
+SAFETY = 4.0  # standard deviations of the sample's rank that the bracket spans each way
 
 
 @kernel
 def _largest_at(keys: Array, rank: int) -> float:
-    """The key with `rank` others before it in descending order (Hoare's selection)."""
-    low, high = 0, keys.size - 1
+    """The key with `rank` others before it in descending order. It reorders `keys`."""
+    low, high, dice = 0, keys.size - 1, 1
     while low < high:
-        pivot, i, j = keys[rank], low, high
+        dice = (dice * 48271) % 2147483647  # a random pivot, so that no ordering is slow
+        pivot, i, j = keys[low + dice % (high - low + 1)], low, high
         while i <= j:
             while keys[i] > pivot:
                 i += 1
@@ -82,17 +43,61 @@ def _largest_at(keys: Array, rank: int) -> float:
 
 
 @kernel
-def _settle(out: Array, members: Array, room: int) -> None:
+def _bracket(
+    z: Array, gradient: Array, step: float, k: int, positive: bool, keys: Array
+) -> tuple[float, float]:
+    stride = int(z.size ** (1 / 3)) | 1
+    size = z.size // stride
+    for i in range(size):
+        keys[i] = formulas.rank_key(z[i * stride] - step * gradient[i * stride], positive)
+    rank = k * size / z.size
+    margin = SAFETY * math.sqrt(rank) + 2
+    low = _largest_at(keys[:size], int(rank + margin)) if rank + margin < size else 0.0
+    return low, _largest_at(keys[:size], int(rank - margin)) if margin < rank < size else np.inf
+
+
+@kernel
+def _sweep(
+    z: Array,
+    gradient: Array,
+    step: float,
+    positive: bool,
+    bounds: tuple[float, float, float],
+    out: Array,
+    members: Array,
+    keys: Array,
+) -> tuple[int, int]:
+    """Returns how many keys are above the bracket, and how many inside it were listed."""
+    floor, low, high = bounds
+    above = found = 0
+    for start in range(0, z.size, STRIP):
+        u, g, result = z[start:], gradient[start:], out[start : start + STRIP]
+        strip = keys[found:]  # the list never overtakes the strip, so the two share one array
+        for i in range(result.size):
+            candidate = u[i] - step * g[i]
+            key = formulas.rank_key(candidate, positive)
+            kept = (key > floor) & (key >= low)
+            result[i] = candidate if kept else formulas.ZERO
+            above += kept & (key > high)
+            strip[i] = key if kept & (key <= high) else formulas.ZERO
+        for i in range(result.size):
+            if strip[i] > 0:
+                members[found], keys[found] = start + i, strip[i]
+                found += 1
+    return above, found
+
+
+@kernel
+def _settle(out: Array, members: Array, keys: Array, room: int, scratch: Array) -> None:
     """Clear all but the `room` largest members, which are listed in index order."""
-    if members.size <= room:
+    if keys.size <= room:
         return
-    keys, scratch = np.empty(members.size), np.empty(members.size)
-    for i in range(members.size):
-        keys[i] = scratch[i] = formulas.power(out[members[i]])
-    edge = _largest_at(scratch, room - 1) if room > 0 else np.inf
-    for i in range(members.size):
+    for i in range(keys.size):
+        scratch[i] = keys[i]
+    edge = _largest_at(scratch[: keys.size], room - 1) if room > 0 else np.inf
+    for i in range(keys.size):
         room -= keys[i] > edge
-    for i in range(members.size):
+    for i in range(keys.size):
         if keys[i] == edge and room > 0:
             room -= 1
         elif keys[i] <= edge:
@@ -111,41 +116,49 @@ def _short_rows(
     positive: bool,
     out: Array,
 ) -> None:
-    members, counts = np.empty(z.shape[1], np.int64), np.empty(BINS, np.int64)
+    n = z.shape[1]
+    members, keys, scratch = np.empty(n, np.int64), np.empty(n, np.float64), np.empty(n, np.float64)
     for row in range(first, last):
-        _propose(z[row], gradient[row], step[row], floor[row], positive, out[row], counts)
-        edge, room = _edge_bin(counts, k[row])
-        _settle(out[row], members[: _sweep(out[row], edge, np.int64(0), members)], room)
+        u, g, least = z[row], gradient[row], np.float64(floor[row])
+        low, high = _bracket(u, g, step[row], k[row], positive, keys)
+        while True:
+            bounds = least, low, high
+            above, found = _sweep(u, g, step[row], positive, bounds, out[row], members, keys)
+            if above <= k[row] and (above + found >= k[row] or low <= least):
+                break
+            low, high = 0.0, np.inf
+        _settle(out[row], members, keys[:found], k[row] - above, scratch)
 
 
 def _long_row(
     z: Array, gradient: Array, step: float, k: int, floor: float, positive: bool, out: Array
 ) -> None:
     parts = [slice(start, start + SEGMENT) for start in range(0, z.size, SEGMENT)]
-    counts = np.empty((len(parts), BINS), np.int64)
-    members: list[Array] = [None] * len(parts)
+    lists: list[Any] = [None] * len(parts)
 
-    def propose(first: int, last: int) -> None:
+    def sweep(first: int, last: int, bounds: tuple[float, float, float]) -> None:
+        members, keys = np.empty(SEGMENT, np.int64), np.empty(SEGMENT)
         for i, part in enumerate(parts[first:last], first):
-            _propose(z[part], gradient[part], step, floor, positive, out[part], counts[i])
+            arrays = out[part], members, keys
+            above, found = _sweep(z[part], gradient[part], step, positive, bounds, *arrays)
+            lists[i] = above, members[:found] + part.start, keys[:found].copy()
 
-    def sweep(first: int, last: int, edge: int) -> None:
-        scratch = np.empty(SEGMENT, np.int64)
-        for i, part in enumerate(parts[first:last], first):
-            members[i] = scratch[: _sweep(out[part], edge, part.start, scratch)].copy()
-
-    spread(propose, len(parts), 4 * z.size)
-    edge, room = _edge_bin(counts.sum(axis=0), k)
-    spread(sweep, len(parts), 4 * z.size, edge)
-    _settle(out, np.concatenate(members), room)
+    sample = np.empty(int(2 * z.size ** (2 / 3)) + 2)
+    for low, high in (_bracket(z, gradient, step, k, positive, sample), (0.0, math.inf)):
+        spread(sweep, len(parts), 8 * z.size, (float(floor), low, high))
+        counts, members, keys = zip(*lists, strict=True)
+        above, listed = sum(counts), np.concatenate(keys)
+        if above <= k and (above + listed.size >= k or low <= floor):
+            break
+    _settle(out, np.concatenate(members), listed, k - above, np.empty_like(listed))
 
 
 def threshold_step(
     z: Array, gradient: Array, step: Array, k: Array, floor: Array, positive: bool
 ) -> Array:
-    out = np.empty_like(z)
+    out = np.empty(z.shape, z.dtype)
     if z.shape[1] <= SEGMENT:
-        spread(_short_rows, len(z), 8 * z.size, z, gradient, step, k, floor, positive, out)
+        spread(_short_rows, len(z), 16 * z.size, z, gradient, step, k, floor, positive, out)
     else:
         for row in range(len(z)):
             _long_row(z[row], gradient[row], step[row], k[row], floor[row], positive, out[row])

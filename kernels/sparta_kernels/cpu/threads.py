@@ -14,16 +14,22 @@ from typing import Any
 
 import numba
 
-from ..caching import cached
+from ..caching import cached, quick_loading
 
 # No "nnan" or "ninf": non-finite values must reach the checks that look for them.
-kernel = cached(
+_compile = cached(
     numba.njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"}
 )
+exact = numba.njit(fastmath=False)  # for a helper whose arithmetic must stay as written
 
-WORK_PER_THREAD = 200_000  # in multiply-adds; waking a thread costs about as much
+WORK_PER_THREAD = 1_000_000  # in multiply-adds; waking a thread costs about as much
 
 _local = threading.local()
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` for the CPU when it is first called."""
+    return quick_loading(_compile(function))
 
 
 @cache

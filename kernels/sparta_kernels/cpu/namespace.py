@@ -1,0 +1,53 @@
+"""NumPy as an Array API namespace, with its most used functions called more directly.
+
+NumPy's wrappers around these take several times as long as the work on a small array, and a small
+solve is made of little else. Every other name is NumPy's own.
+"""
+
+from typing import Any
+
+import numpy as np
+
+Array = Any
+Axis = int | tuple[int, ...] | None
+
+
+def __getattr__(name: str) -> Any:
+    if name.startswith("__") and not name.startswith("__array"):
+        raise AttributeError(name)
+    return globals().setdefault(name, getattr(np, name))
+
+
+def _reduction(operation: np.ufunc) -> Any:
+    def reduce(x: Array, axis: Axis = None, keepdims: Any = False) -> Array:
+        return operation.reduce(x, axis, None, None, keepdims)
+
+    return reduce
+
+
+sum, max = _reduction(np.add), _reduction(np.maximum)
+all, any = _reduction(np.logical_and), _reduction(np.logical_or)
+
+
+def count_nonzero(x: Array, axis: Axis = None) -> Array:
+    if axis == 1 and len(x) == 1:  # counting along an axis is ten times slower
+        return np.array([np.count_nonzero(x)])
+    return np.count_nonzero(x, axis=axis)
+
+
+def reshape(x: Array, shape: tuple[int, ...]) -> Array:
+    return x.reshape(shape)
+
+
+def astype(x: Array, dtype: Any, copy: Any = True) -> Array:
+    return x.astype(dtype, copy=copy)
+
+
+def stack(arrays: Any, axis: int = 0) -> Array:
+    return np.stack(arrays, axis) if axis else np.array(arrays)
+
+
+def full(shape: Any, value: Any, dtype: Any, device: Any = None) -> Array:
+    out = np.empty(shape, dtype)
+    out.fill(value)
+    return out

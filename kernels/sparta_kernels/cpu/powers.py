@@ -1,0 +1,74 @@
+"""Sums of the squared entries of a real C-ordered matrix, each in one pass.
+
+A task is a band of rows. Four rows go at once, which quarters the traffic on the column sums.
+Weights carry a factor that brings the entries near 1, since an entry's square alone may underflow.
+"""
+
+from typing import Any
+
+from .threads import exact, kernel
+
+Array = Any
+
+
+@exact
+def _times(entry: float, weight: float) -> float:
+    """A product that the compiler may not regroup with the next one."""
+    return entry * weight
+
+
+@kernel
+def _band(matrix: Array, band: int, bands: int) -> tuple[int, int, int]:
+    """Where a band starts, where its last group of four ends, and where it ends."""
+    start, end = len(matrix) * band // bands, len(matrix) * (band + 1) // bands
+    return start, end - (end - start) % 4, end
+
+
+@kernel
+def by_both(
+    first: int, last: int, matrix: Array, unit: float, by_row: Array, by_column: Array
+) -> None:
+    for band in range(first, last):
+        sums, (start, even, end) = by_column[band], _band(matrix, band, len(by_column))
+        for i in range(start, even, 4):
+            a, b, c, d = matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]
+            s = t = u = v = by_row.dtype.type(0)
+            for j in range(sums.size):
+                p, q = _times(a[j], unit) * a[j], _times(b[j], unit) * b[j]
+                r, w = _times(c[j], unit) * c[j], _times(d[j], unit) * d[j]
+                s, t, u, v = s + p, t + q, u + r, v + w
+                sums[j] += (p + q) + (r + w)
+            by_row[i], by_row[i + 1], by_row[i + 2], by_row[i + 3] = s, t, u, v
+        for i in range(even, end):
+            a, s = matrix[i], by_row.dtype.type(0)
+            for j in range(sums.size):
+                p = _times(a[j], unit) * a[j]
+                s += p
+                sums[j] += p
+            by_row[i] = s
+
+
+@kernel
+def by_column(first: int, last: int, matrix: Array, weights: Array, out: Array) -> None:
+    for band in range(first, last):
+        sums, (start, even, end) = out[band], _band(matrix, band, len(out))
+        for i in range(start, even, 4):
+            a, b, c, d = matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]
+            s, t, u, v = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
+            for j in range(sums.size):
+                upper = _times(a[j], s) * a[j] + _times(b[j], t) * b[j]
+                sums[j] += upper + _times(c[j], u) * c[j] + _times(d[j], v) * d[j]
+        for i in range(even, end):
+            a, s = matrix[i], weights[i]
+            for j in range(sums.size):
+                sums[j] += _times(a[j], s) * a[j]
+
+
+@kernel
+def by_row(first: int, last: int, matrix: Array, weights: Array, out: Array) -> None:
+    """Here a task is one row."""
+    for i in range(first, last):
+        a, total = matrix[i], out.dtype.type(0)
+        for j in range(a.size):
+            total += _times(a[j], weights[j]) * a[j]
+        out[i] = total
