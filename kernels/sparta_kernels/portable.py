@@ -15,7 +15,7 @@ Array = Any
 Map = Callable[[Array], Array]
 
 TINY = 1e-30
-BLOCK_ENTRIES = 1 << 18  # of |A|² held at once: a block that stays in cache
+FEW_ROWS = 4  # below this a product with A is bound by memory; above it BLAS pulls ahead
 # A fit has settled once its squared gradient is this share of its loss: what is left to gain is
 # then far below the statistical error.
 SETTLED = 1e-3
@@ -33,6 +33,7 @@ class PortableKernels:
 
     name = "portable"
     on_host = False  # whether reading a value back is free
+    block_entries = 1 << 18  # of |A|² held at once: a block that stays in cache
     column_steps = 8  # conjugate-gradient steps that one `fit_columns` call may take
 
     def __init__(self, xp: Any) -> None:
@@ -40,6 +41,10 @@ class PortableKernels:
 
     def is_complex(self, x: Array) -> bool:
         return x.dtype in (self.xp.complex64, self.xp.complex128)
+
+    def clip(self, x: Array, low: float, high: float) -> Array:
+        """array-api-compat's `clip` indexes by a mask, which makes CuPy wait for the device."""
+        return self.xp.minimum(self.xp.maximum(x, low), high)
 
     def power(self, x: Array) -> Array:
         """|x|², element by element."""
@@ -65,7 +70,7 @@ class PortableKernels:
 
     def _power_blocks(self, A: Array, unit: float) -> Iterator[tuple[slice, Array]]:
         m, n = A.shape
-        height = max(1, BLOCK_ENTRIES // n)
+        height = max(1, self.block_entries // n)
         for top in range(0, m, height):
             rows = slice(top, min(top + height, m))
             yield rows, self.power(A[rows, :] * unit)
@@ -141,7 +146,7 @@ class PortableKernels:
             allowed = allowed & (candidate > 0)
         key = xp.where(allowed, key, 0.0)
         n = z.shape[1]
-        position = xp.clip(n - k, 0, n - 1)[:, None]
+        position = self.clip(n - k, 0, n - 1)[:, None]
         edge = xp.take_along_axis(xp.sort(key, axis=1), position, axis=1)
         above, tied = key > edge, key == edge
         room = k - xp.count_nonzero(above, axis=1)

@@ -46,7 +46,7 @@ class ThresholdedWF(Flow):
         if scores is None:
             return None, problem.each(n, "int64")
         bar = (1 + self.alpha * math.sqrt(math.log(m * n) / m)) * problem.energy / m
-        return scores, xp.clip(xp.count_nonzero(scores > bar[:, None], axis=1), 1, n)
+        return scores, problem.kernels.clip(xp.count_nonzero(scores > bar[:, None], axis=1), 1, n)
 
     def update(self, problem: Problem, state: Iterate) -> Array:
         xp, model, kernels = problem.xp, problem.model, problem.kernels

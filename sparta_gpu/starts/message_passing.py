@@ -79,7 +79,7 @@ def _denoise(problem: Problem, belief: Belief, noisy: Array, noise_var: Array) -
     belief = belief._replace(z=z, field_var=xp.maximum(sums[:, 0] / model.m, SMALLEST))
     if problem.k is not None:
         return belief
-    nonzeros = xp.clip(sums[:, 1], 0.5, max(0.5, min(0.99 * model.n, model.m / 2)))
+    nonzeros = problem.kernels.clip(sums[:, 1], 0.5, max(0.5, min(0.99 * model.n, model.m / 2)))
     return belief._replace(nonzeros=nonzeros, entry_var=problem.signal_energy() / nonzeros)
 
 
@@ -88,7 +88,7 @@ def _through_isometry(
 ) -> Belief:
     xp, model, combine, one = problem.xp, problem.model, problem.kernels.combine, problem.each(1)
     learnt = xp.maximum(problem.count - doubt / variance, 0.5 * moved / variance) / model.m
-    learnt = xp.clip(learnt, 1e-3, 0.999)
+    learnt = problem.kernels.clip(learnt, 1e-3, 0.999)
     data = combine(one, belief.field, 1 / learnt, pull)
     data_var = variance / learnt - belief.field_var
     new = _denoise(problem, belief, model.adjoint(data), data_var)

@@ -115,5 +115,5 @@ def _sized_by_data(problem: Problem, direction: Array) -> Array:
     energy, variety = problem.signal_energy(), kernels.dot(light, light) + 1e-3
     slope = kernels.dot(light, problem.amplitudes**2) / variety * model.m / energy
     # A seed that claims more than it knows derails message passing; one that claims less is safe.
-    share = xp.clip(slope - 4 / xp.sqrt(variety), min(0.1, 4 / model.n), 0.95)
+    share = problem.kernels.clip(slope - 4 / xp.sqrt(variety), min(0.1, 4 / model.n), 0.95)
     return direction * xp.sqrt(share * energy)[:, None]

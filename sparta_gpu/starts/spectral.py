@@ -85,7 +85,9 @@ def _on_columns(
     for _ in range(steps):
         v = _unit(problem, (matrix @ v[:, :, None])[:, :, 0])
     padded = xp.concat([v, xp.zeros_like(v[:, :1])], axis=1)
-    return xp.take_along_axis(padded, xp.clip(xp.argsort(order, axis=1), 0, width), axis=1)
+    return xp.take_along_axis(
+        padded, problem.kernels.clip(xp.argsort(order, axis=1), 0, width), axis=1
+    )
 
 
 def _on_operator(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..portable import Array, PortableKernels
+from ..portable import FEW_ROWS, Array, PortableKernels
 from . import elementwise, matrix, namespace, powers, selection
 from .threads import spread
 
@@ -12,7 +12,6 @@ packed = np.ascontiguousarray
 
 BAND_ROWS = 128  # fewest rows that earn a set of column sums of their own
 MOST_BANDS = 32
-FEW_ROWS = 4  # below this a product with A is bound by memory; above it BLAS pulls ahead
 # What one gathered entry of A costs, in entries of a BLAS product with few rows and with many.
 GATHER_COST = (16, 128)
 

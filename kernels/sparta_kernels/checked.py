@@ -1,0 +1,119 @@
+"""A kernel set on probation: each kernel must match its portable twin before it is trusted."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .portable import Array, PortableKernels
+
+FUSED = (
+    *("dot", "combine", "truncated_residual", "curvature", "field_pull", "denoise"),
+    *("power_sums", "support_scores", "threshold_step"),
+)
+DTYPES = ("float32", "float64", "complex64", "complex128")
+TOLERANCE = {4: 5e-4, 8: 1e-4}  # by bytes in a real number; the twins' exp() differ by 1e-5
+
+
+def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
+    """Arguments that take a kernel down each of its paths, with rows up to `width` long."""
+    rng, dtype = np.random.default_rng(0), np.dtype(dtype)
+    real = np.finfo(dtype).dtype
+
+    def eighths(*shape: int) -> Array:
+        """Values whose powers are exact, so that ties are ties on any hardware."""
+        parts = rng.integers(-12, 13, (2, *shape)) / 8
+        return (parts[0] + 1j * parts[1] if dtype.kind == "c" else parts[0]).astype(dtype)
+
+    a, b = np.array([[0.5, 1], [0.25, 0.125]], real)
+    for n in (13, width):
+        x, y, psi = eighths(2, n), eighths(2, n), (rng.integers(-2, 12, (2, n)) / 7).astype(real)
+        for positive in (False, True)[: 1 + (dtype.kind != "c")]:
+            if name == "threshold_step":
+                yield x, y, a, np.array([n // 3, 1]), b, positive
+            elif name == "denoise":
+                yield x, a, b, b, positive
+        for A in (x, np.asfortranarray(x)):
+            if name == "power_sums":
+                yield A, 0.5
+            elif name == "support_scores":
+                yield A, 0.5, np.array([[1, -0.5]], real)
+        simple = {
+            "dot": (x, x + y),
+            "combine": (a, x, b, y),
+            "truncated_residual": (x, psi, 0.5),
+            "curvature": (x, psi, y),
+            "field_pull": (x, psi, a),
+        }
+        if name in simple:
+            yield simple[name]
+
+
+def differs(xp: Any, ours: Any, theirs: Any) -> bool:
+    pairs = zip(*(x if isinstance(x, tuple) else (x,) for x in (ours, theirs)), strict=True)
+    for got, wanted in pairs:
+        if got.shape != wanted.shape or got.dtype != wanted.dtype:
+            return True
+        margin = TOLERANCE[xp.finfo(got.dtype).bits // 8] * xp.max(xp.abs(wanted))
+        if not xp.all(xp.abs(got - wanted) <= margin):
+            return True
+    return False
+
+
+class CheckedKernels(PortableKernels):
+    """Tests each fused kernel, in each dtype, when it is first needed.
+
+    If one differs, or cannot be built, the portable kernels take over for good: `report` is told
+    why, once, and so is `name`.
+    """
+
+    block_entries = 1 << 24  # launches cost more than cache misses on a GPU
+
+    def __init__(self, xp: Any, build: Callable[[], Any], report: Callable[[str], None]) -> None:
+        super().__init__(xp)
+        self._report, self._twin = report, PortableKernels(xp)
+        self._passed: set[tuple[str, Any]] = set()
+        self._fused: Any = None
+        self.failure: str | None = None
+        try:
+            self._fused = build()
+        except Exception as error:
+            self._give_up(f"they could not be loaded ({_summary(error)})")
+            return
+        self._fused.block_entries, self.name = self.block_entries, self._fused.name
+        for name in FUSED:
+            setattr(self, name, partial(self._call, name))
+
+    def _give_up(self, reason: str) -> None:
+        self.failure, self.name = reason, f"portable (the fused kernels are off: {reason})"
+        self._report(reason)
+
+    def check(self, name: str, dtype: Any) -> None:
+        if self.failure is not None or (name, np.dtype(dtype)) in self._passed:
+            return
+        try:
+            for sample in samples(name, dtype, 5 * self._fused.launch.tile + 3):
+                placed = [self.xp.asarray(x) if isinstance(x, np.ndarray) else x for x in sample]
+                ours, theirs = (
+                    getattr(kernels, name)(*placed) for kernels in (self._fused, self._twin)
+                )
+                if differs(self.xp, ours, theirs):
+                    self._give_up(f"{name} differs from its portable twin in {dtype}")
+                    return
+        except MemoryError:
+            raise
+        except Exception as error:
+            self._give_up(f"{name} failed in {dtype} ({_summary(error)})")
+            return
+        self._passed.add((name, np.dtype(dtype)))
+
+    def _call(self, name: str, *arguments: Any) -> Any:
+        self.check(name, next(x for x in arguments if getattr(x, "ndim", 0) == 2).dtype)
+        if self.failure is not None:
+            return getattr(PortableKernels, name)(self, *arguments)
+        return getattr(self._fused, name)(*arguments)
+
+
+def _summary(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"

@@ -1,0 +1,112 @@
+"""The kernels for CuPy arrays, in Numba CUDA. Products with A are left to cuBLAS."""
+
+from typing import Any
+
+from ..portable import FEW_ROWS, Array, PortableKernels
+from . import elementwise, powers, selection
+from .launch import Launcher
+
+SHORT_ROW_TILES = 4  # a row of up to this many tiles is selected by one block
+BAND_ROWS = 64  # fewest rows that earn a set of column sums of their own
+MOST_BANDS = 64
+
+
+class CudaKernels(PortableKernels):
+    """Each method means what it does in `PortableKernels`, and never waits for the device."""
+
+    name = "numba-cuda"
+
+    def __init__(self, xp: Any, launch: Launcher) -> None:
+        super().__init__(xp)
+        self.launch = launch
+
+    def _packed(self, *arguments: Any) -> list[Any]:
+        contiguous = self.xp.ascontiguousarray
+        return [contiguous(x) if getattr(x, "ndim", 0) else x for x in arguments]
+
+    def _like(self, x: Array) -> Array:
+        return self.xp.empty(x.shape, dtype=x.dtype)
+
+    def _tasks(self, x: Array) -> int:
+        return int(x.shape[0] * -(-x.shape[1] // self.launch.tile))
+
+    def _summed(self, kernel: Any, columns: int, lead: Array, *arguments: Any) -> Array:
+        """Run a kernel over the tiles of `lead`; return its sums by row."""
+        tasks, rows = self._tasks(lead), lead.shape[0]
+        sums = self.xp.empty((tasks, columns), dtype=lead.real.dtype)
+        self.launch(kernel, tasks, *self._packed(lead, *arguments), self.launch.tile, sums)
+        return sums if tasks == rows else sums.reshape(rows, -1, columns).sum(axis=1)
+
+    def dot(self, x: Array, y: Array) -> Array:
+        return self._summed(elementwise.dot, 1, x, y)[:, 0]
+
+    def combine(self, a: Array, x: Array, b: Array, y: Array) -> Array:
+        out, arrays = self._like(x), self._packed(x, y, a, b)
+        self.launch(elementwise.combine, self._tasks(x), *arrays, out, self.launch.tile)
+        return out
+
+    def truncated_residual(
+        self, field: Array, amplitudes: Array, ratio: float
+    ) -> tuple[Array, Array]:
+        out, scalar = self._like(field), amplitudes.dtype.type(ratio)
+        loss = self._summed(elementwise.truncated_residual, 1, field, amplitudes, scalar, out)
+        return out, loss[:, 0]
+
+    def curvature(self, field: Array, amplitudes: Array, change: Array) -> Array:
+        return self._summed(elementwise.curvature, 1, field, amplitudes, change)[:, 0]
+
+    def field_pull(self, field: Array, amplitudes: Array, variance: Array) -> tuple[Array, Array]:
+        out, circular = self._like(field), self.is_complex(field)
+        arguments = field, amplitudes, variance, circular, out
+        return out, self._summed(elementwise.field_pull, 3, *arguments)
+
+    def denoise(
+        self, noisy: Array, gain: Array, variance: Array, odds: Array, nonnegative: bool
+    ) -> tuple[Array, Array]:
+        out, priors = self._like(noisy), self.xp.stack([gain, variance, odds])
+        half_dims = gain.dtype.type(1 if self.is_complex(noisy) else 0.5)
+        return out, self._summed(elementwise.denoise, 3, noisy, priors, half_dims, nonnegative, out)
+
+    def _column_sums(self, A: Array, unit: float, weights: Array) -> Array:
+        scale, (m, n) = weights.dtype.type(unit), A.shape
+        if not A.flags.c_contiguous:
+            return self._summed(powers.by_row, 1, A.T, scale, weights)[:, 0]
+        bands = min(max(1, m // BAND_ROWS), MOST_BANDS)
+        out = self.xp.empty((bands, n), dtype=weights.dtype)
+        tasks = bands * -(-n // self.launch.threads)
+        self.launch(powers.by_column, tasks, A, scale, *self._packed(weights), out)
+        return out.sum(axis=0)
+
+    def power_sums(self, A: Array, unit: float) -> tuple[Array, Array]:
+        if not (A.flags.c_contiguous or A.flags.f_contiguous):
+            return super().power_sums(A, unit)
+        across, down = (self.xp.ones(size, dtype=A.real.dtype) for size in A.shape[::-1])
+        return self._column_sums(A.T, unit, across), self._column_sums(A, unit, down)
+
+    def support_scores(self, A: Array, unit: float, weights: Array) -> Array:
+        if weights.shape[0] >= FEW_ROWS or not (A.flags.c_contiguous or A.flags.f_contiguous):
+            return super().support_scores(A, unit, weights)
+        return self.xp.stack([self._column_sums(A, unit, row) for row in weights])
+
+    def threshold_step(
+        self, z: Array, gradient: Array, step: Array, k: Array, floor: Array, nonnegative: bool
+    ) -> Array:
+        xp, launch, (rows, n) = self.xp, self.launch, z.shape
+        out, keys = self._like(z), xp.empty(z.shape, dtype=step.dtype)
+        bits = keys.view(xp.int32 if keys.itemsize == 4 else xp.int64)
+        tail_bytes = -(-max(1, n - 1).bit_length() // 8)
+        levels = keys.itemsize + tail_bytes
+        k, *proposal = self._packed(k, z, gradient, step, floor, nonnegative, out, keys)
+        if n <= SHORT_ROW_TILES * launch.tile:
+            launch(selection.short_rows, rows, *proposal, bits, k, levels, tail_bytes)
+            return out
+        tasks = self._tasks(z)
+        searches = xp.empty((rows, selection.SEARCH), dtype=xp.int64)
+        totals = xp.zeros((levels, rows, selection.RADIX), dtype=xp.int64)
+        launch(selection.propose, tasks, *proposal, k, searches, launch.tile)
+        for level in reversed(range(levels)):
+            byte = searches, level, tail_bytes, totals[level]
+            launch(selection.count, tasks, bits, *byte, launch.tile)
+            launch(selection.pick, rows, *byte)
+        launch(selection.clear, tasks, bits, searches, k, out, launch.tile)
+        return out
