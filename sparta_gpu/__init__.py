@@ -1,5 +1,6 @@
 """Sparse phase retrieval: recover a sparse signal or image from y = |A x|."""
 
+from .files.results import load_result, save_result
 from .methods import TAF, Auto, SparseAltMin, Sparta, ThresholdedWF
 from .monitor import Progress
 from .operators.adapters import as_operator, check_adjoint
@@ -28,6 +29,8 @@ __all__ = [
     "Wavelet",
     "as_operator",
     "check_adjoint",
+    "load_result",
     "relative_error",
+    "save_result",
     "solve",
 ]

@@ -35,19 +35,23 @@ def finite(name: str, value: Any) -> Array:
     return array
 
 
+def _is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
 def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
     """An integer in least..most. A float with an integer value, as MATLAB stores them, will do."""
-    number = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
-    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+    number: Any = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+    if not _is_real(number):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     if not (float(number).is_integer() and least <= float(number) <= most):
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
         raise ValueError(f"{name} must be a whole number {span}, not {value!r}")
-    return math.floor(number)
+    return int(number)
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False, or_infinite: bool = False) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if not _is_real(value):
         raise TypeError(f"{name} must be a number, not {value!r}")
     number = float(value)
     if not (0 < number < math.inf or (or_zero and number == 0) or (or_infinite and number > 0)):

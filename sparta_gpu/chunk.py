@@ -9,9 +9,9 @@ from .messages import explain
 from .methods.driver import Run
 from .methods.verdict import SUCCESSES, Status, Verdict
 from .monitor import Monitor
+from .normalise import normalise
 from .operators.build import scaled_model
 from .operators.model import Model
-from .normalise import normalise
 from .request import Frames, Request
 from .result import Columns
 from .rows import put, take

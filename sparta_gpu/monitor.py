@@ -69,7 +69,7 @@ class Monitor:
         if self._bar is not None and self.count > 1:
             self._bar.update(self._first + in_chunk - self._bar.n)
 
-    def finished(self, done: int) -> None:
-        """The first `done` signals of the batch are done."""
-        self._first = done
+    def finished(self, count: int) -> None:
+        """A chunk of `count` signals is done."""
+        self._first += count
         self.solved(0)

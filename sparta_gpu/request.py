@@ -65,7 +65,7 @@ def operator_for(A: Any, y: Array) -> Operator:
 
 def check_request(
     A: Operator,
-    y_dtype: np.dtype[Any],
+    y_dtype: Any,
     *,
     k: Any = None,
     method: Any = "auto",
@@ -145,13 +145,15 @@ def check_frames(
         x0 = checks.finite("x0", x0)
         if x0.ndim < len(A.in_shape):
             raise ValueError(f"x0 has shape {x0.shape}, but a signal has shape {A.in_shape}")
-        if numpy_dtype(x0).kind == "c" and request.signal != "complex":
-            raise TypeError(
-                'x0 is complex but the signal is real; pass signal="complex" or x0.real'
-            )
+        check_start(request, numpy_dtype(x0))
         x0 = as_rows("x0", x0, batch, A.in_shape, (*batch, *A.in_shape, 1))
     rows = backend_of(y).xp.reshape(y, (math.prod(batch), math.prod(A.out_shape)))
     return Frames(rows, valid, offset, x0), batch
+
+
+def check_start(request: Request, dtype: np.dtype[Any] | None) -> None:
+    if dtype is not None and dtype.kind == "c" and request.signal != "complex":
+        raise TypeError('x0 is complex but the signal is real; pass signal="complex" or x0.real')
 
 
 def as_rows(

@@ -1,6 +1,8 @@
 """What `solve` returns, and how an estimate is compared with a known answer."""
 
-from dataclasses import dataclass, field, fields
+import warnings
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -71,13 +73,39 @@ class Result:
         return f"<Result: not computed yet, {where}>"
 
 
-def parts_of(result: Result) -> dict[str, Any]:
-    return {item.name: getattr(result, item.name) for item in fields(result)}
+def warn_of_failures(result: Result) -> None:
+    if result.success is True:
+        return
+    failed = np.flatnonzero(np.logical_not(result.success))
+    if result.success is False:
+        warnings.warn(result.message, RecoveryWarning, stacklevel=3)
+    elif failed.size:
+        first = np.unravel_index(failed[0], result.success.shape)
+        warnings.warn(
+            f"{failed.size} of {result.success.size} signals were not recovered; see "
+            f"result.success. Signal {', '.join(map(str, first))}: {result.message[first]}",
+            RecoveryWarning,
+            stacklevel=3,
+        )
+
+
+def columns_of(result: Result) -> Columns:
+    """The inverse of `shaped`."""
+    values = {name: getattr(result, name) for name in PER_SIGNAL}
+    if isinstance(result.success, bool):
+        return {name: [value] for name, value in values.items()}
+    return {name: value.reshape(-1).tolist() for name, value in values.items()}
+
+
+def describe_places(places: Collection[tuple[str, str]]) -> dict[str, Any]:
+    """`device` and `kernels` for a result whose chunks ran at these (device, kernels) pairs."""
+    devices, kernels = ({place[i] for place in places} for i in (0, 1))
+    return {"device": ", ".join(sorted(devices)), "kernels": ", ".join(sorted(kernels))}
 
 
 def shaped(x: Array, columns: Columns, batch: tuple[int, ...], **rest: Any) -> Result:
     """A result from one list a per-signal field."""
-    values = {
+    values: dict[str, Any] = {
         name: np.fromiter(column, PER_SIGNAL[name], len(column)).reshape(batch)
         if batch
         else column[0]

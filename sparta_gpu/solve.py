@@ -1,6 +1,5 @@
 """The front door: check, place on a device, run, report."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,7 @@ from .methods import Method
 from .monitor import Monitor, Progress
 from .operators.bases import Basis
 from .request import Frames, Request, check_frames, check_request, operator_for
-from .result import PER_SIGNAL, Columns, RecoveryWarning, Result, shaped
+from .result import PER_SIGNAL, Columns, Result, shaped, warn_of_failures
 
 
 def solve(
@@ -73,8 +72,15 @@ def solve(
     request = check_request(
         operator_for(A, y),
         numpy_dtype(y),
-        **{"k": k, "method": method, "measured": measured, "signal": signal, "basis": basis},
-        **{"tol": tol, "max_iter": max_iter, "seed": seed, "offset": offset},
+        k=k,
+        method=method,
+        measured=measured,
+        signal=signal,
+        basis=basis,
+        tol=tol,
+        max_iter=max_iter,
+        seed=seed,
+        offset=offset,
     )
     if masked is not None:
         valid = ~masked if valid is None else np.logical_and(valid, ~masked)
@@ -82,14 +88,14 @@ def solve(
         raise TypeError(f"callback must be a function, not {callback!r}")
     if max_memory is not None:
         max_memory = checks.whole("max_memory", max_memory, 1)
+    frames, batch = check_frames(request, y, valid, offset, x0)
     if lazy:
-        from .distributed import solve_lazily
+        from .distributed import Job, solve_lazily
 
         if callback is not None or progress:
             raise ValueError("callback and progress do not work with a Dask array; use Dask's own")
-        return solve_lazily(request, y, valid, offset, x0, device, max_memory)
+        return solve_lazily(Job(request, device, max_memory), frames, batch)
 
-    frames, batch = check_frames(request, y, valid, offset, x0)
     with Monitor(callback, progress, frames.y.shape[0]) as monitor:
         result = solve_frames(request, frames, batch, device, max_memory, monitor)
     if not batch and result.status == "invalid":
@@ -125,8 +131,8 @@ def solve_frames(
                 estimates.append(home.array(x))
             for name, values in part.items():
                 columns[name] += values
+            monitor.finished(stop - done)
             done = stop
-            monitor.finished(done)
     with home.scope():
         estimates = estimates or [home.full((0, *shape), 0, request.dtype)]
         x = estimates[0] if len(estimates) == 1 else home.xp.concat(estimates)
@@ -143,19 +149,3 @@ def _smaller_chunk(size: int, request: Request, backend: Backend, error: MemoryE
         f"{size_text(bytes_per_signal(request))} beside A; use single precision, a smaller "
         "problem or another device"
     ) from error
-
-
-def warn_of_failures(result: Result) -> None:
-    if result.success is True:
-        return
-    failed = np.flatnonzero(np.logical_not(result.success))
-    if result.success is False:
-        warnings.warn(result.message, RecoveryWarning, stacklevel=3)
-    elif failed.size:
-        first = np.unravel_index(failed[0], result.success.shape)
-        warnings.warn(
-            f"{failed.size} of {result.success.size} signals were not recovered; see "
-            f"result.success. Signal {', '.join(map(str, first))}: {result.message[first]}",
-            RecoveryWarning,
-            stacklevel=3,
-        )

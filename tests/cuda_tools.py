@@ -21,7 +21,7 @@ def is_cuda_function(value):
 
 
 class _OneAtATime:
-    """Stands in for `numba.cuda`. A block's threads take turns, each running to its next barrier."""
+    """Stands in for `numba.cuda`. A block's threads run in turn, each to its next barrier."""
 
     def __init__(self, backwards, removed):
         self.backwards, self.removed = backwards, removed

@@ -5,8 +5,6 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
 from ..backend import to_host
 from ..monitor import Monitor
 from ..problem import Problem

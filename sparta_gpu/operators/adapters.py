@@ -133,7 +133,9 @@ def from_functions(functions: Any, backend: Backend, out_shape: Shape) -> Operat
     """A pair of functions whose signal shape is learnt by calling the adjoint."""
     signal = functions[1](backend.full(out_shape, 1, np.float64))
     signal = checks.numeric("the adjoint function's result", signal)
-    return FunctionPair(*functions[:2], backend_of(signal).full(signal.shape, 1, np.float64))
+    return FunctionPair(
+        functions[0], functions[1], backend_of(signal).full(signal.shape, 1, np.float64)
+    )
 
 
 def as_operator(

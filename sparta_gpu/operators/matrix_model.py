@@ -33,7 +33,7 @@ class MatrixModel(Model):
             self.row_norms = self._placed(np.sqrt(by_row / self.m) / self.unit)
             self._longest_column = math.sqrt(by_column.max() / self.m) / self.unit
             return
-        self.dead_rows = np.count_nonzero(by_row) < self.m
+        self.dead_rows = int(np.count_nonzero(by_row)) < self.m
         even = _evenness(by_row, total), _evenness(by_column, total)
         if even[0] < EVEN_ENOUGH:
             self.unweighted = copy.copy(self)

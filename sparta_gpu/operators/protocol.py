@@ -152,7 +152,7 @@ def verify_adjoint(A: Operator, backend: Backend, signal_dtype: np.dtype[Any], s
         x = random_array(rng, (1, *A.in_shape), signal_dtype)
         y = random_array(rng, (1, *A.out_shape), field_dtype)
         field, back = applied("forward", x, A.out_shape), applied("adjoint", y, A.in_shape)
-        left, right = np.vdot(y, field).real, np.vdot(back, x).real
+        left, right = float(np.vdot(y, field).real), float(np.vdot(back, x).real)
         if abs(left - right) > ADJOINT_TOLERANCE * np.linalg.norm(field):
             raise ValueError(
                 f"the adjoint of A is wrong: <A x, y> = {left:.4g} but <x, adjoint(y)> = "

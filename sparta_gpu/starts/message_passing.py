@@ -30,10 +30,10 @@ class Belief(NamedTuple):
     entry_var: Array  # of a nonzero entry under the prior
     residual: Array
     distance: Array  # what is still unknown of the field, over the signal's size
-    memory: Array | None = None  # the rest is GAMP's alone: damped z, score and its variance,
-    score: Array | None = None
-    score_var: Array | None = None
-    spike: Array | None = None  # and the field's component along the operator's spike
+    memory: Array = None  # the rest is GAMP's alone: damped z, score and its variance,
+    score: Array = None
+    score_var: Array = None
+    spike: Array = None  # and the field's component along the operator's spike
 
 
 def begin(problem: Problem, seed: Array) -> Belief:

@@ -76,7 +76,7 @@ def _pairs(problem: Problem, weights: Array) -> tuple[Array, Array, Array]:
 
 
 def seed(problem: Problem, ranking: Ranking | None, turn: int) -> Array:
-    """The seed for restart number `turn`: a flat image if that is likely, ranked ones, then noise."""
+    """Seed number `turn`: a flat image if that is likely, then ranked ones, then noise."""
     model = problem.model
     if ranking is None or problem.nonnegative or model.basis is not None:
         if turn == 0:

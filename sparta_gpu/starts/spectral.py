@@ -56,7 +56,8 @@ def leading_vector(
         group = max(1, GATHERED_ENTRIES // (width * model.m))
         members, pieces = list(range(sizes.shape[0])), []
         for first in members[::group]:
-            part = (take(x, members[first : first + group]) for x in (problem, scores, sizes))
+            rows = members[first : first + group]
+            part = take(problem, rows), take(scores, rows), take(sizes, rows)
             pieces.append(_on_columns(*part, weighting, guess[:, :width], steps))
         z = xp.concat(pieces)
     else:

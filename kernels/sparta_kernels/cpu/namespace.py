@@ -18,7 +18,7 @@ def __getattr__(name: str) -> Any:
     return globals().setdefault(name, getattr(np, name))
 
 
-def _reduction(operation: np.ufunc) -> Any:
+def _reduction(operation: Any) -> Any:
     def reduce(x: Array, axis: Axis = None, keepdims: Any = False) -> Array:
         return operation.reduce(x, axis, None, None, keepdims)
 

@@ -1,0 +1,164 @@
+"""Running a command's job from disk to disk, a chunk at a time."""
+
+import argparse
+import math
+import shutil
+import sys
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..backend import HOST, select
+from ..files import estimates, results
+from ..files.atomic import check_output, replacing
+from ..files.checkpoint import Checkpoint
+from ..files.estimates import Estimates
+from ..files.source import FileError, require_room
+from ..memory import CHUNK_BYTES, bytes_per_signal, size_text
+from ..monitor import Monitor
+from ..operators.protocol import Operator
+from ..request import Request, check_request, check_start
+from ..result import PER_SIGNAL, Columns, Result, columns_of, describe_places
+from ..solve import solve_frames
+from . import figures
+from .inputs import Inputs
+from .options import solver_settings
+from .report import report
+
+MOST_CHUNK = 256  # signals; a product with A is efficient by then, and little is lost to a crash
+BOOKKEEPING_BYTES = 600  # a signal's status, message and history, which stay in memory
+
+
+def run_batch(
+    options: argparse.Namespace, inputs: Inputs, A: Operator, measured: str, model: dict[str, Any]
+) -> int:
+    """Solve, write and report. `model` is whatever else, beside the files, defines the operator."""
+    started, count = time.perf_counter(), math.prod(inputs.batch)
+    offset = (
+        inputs.offset if inputs.dtype("offset") is None else np.zeros(1, inputs.dtype("offset"))
+    )
+    settings = solver_settings(options, A.in_shape)
+    request = check_request(A, inputs.dtype("y"), measured=measured, offset=offset, **settings)
+    check_start(request, inputs.dtype("x0"))
+    x = Estimates(inputs.batch, A.in_shape, request.dtype, list)
+    _check_destinations(options, inputs, x)
+
+    room = min(CHUNK_BYTES[True], options.max_memory or math.inf)
+    size = options.chunk or int(max(1, min(MOST_CHUNK, room // bytes_per_signal(request))))
+    checkpoint = _checkpoint(options, count > size)
+    if checkpoint is not None:
+        reading = {
+            "layout": options.layout,
+            "decimal": options.decimal,
+            "offset value": str(inputs.offset),
+        }
+        size = checkpoint.begin(inputs.identity() | request.settings() | model | reading, size)
+    spans = [(start, min(count, start + size)) for start in range(0, count, size)]
+
+    held: dict[int, Result] = {}
+    load: Callable[[int], Result] = held.__getitem__ if checkpoint is None else checkpoint.load
+    try:
+        todo = [i for i in range(len(spans)) if checkpoint is None or not checkpoint.has(i)]
+        for i, result in zip(
+            todo, _solved(options, inputs, request, [spans[i] for i in todo]), strict=True
+        ):
+            if not inputs.batch and result.status[0] == "invalid":
+                raise FileError(
+                    f"{inputs.specs['y']} holds NaN or infinity, or no usable reading; "
+                    "mark bad readings with --valid"
+                )
+            if checkpoint is not None:
+                checkpoint.save(i, result)
+            else:  # without an output only the first chunk's estimates are needed, for the plot
+                held[i] = result if i == 0 else replace(result, x=None)
+        columns, about = _gathered(map(load, range(len(spans))))
+        x = x._replace(chunks=lambda: (load(i).x for i in range(len(spans))))
+        if options.output is not None:
+            _write(options.output, x, columns, about, checkpoint)
+        if options.plot is not None:
+            figures.save_recovery(
+                options.plot, load(0).x[0], columns["history"], columns["status"][0]
+            )
+    except (KeyboardInterrupt, OSError, MemoryError) as error:
+        if checkpoint is not None:
+            error.add_note(f"Finished chunks are in {checkpoint.folder}; add --resume to continue.")
+        raise
+    if checkpoint is not None:
+        checkpoint.remove()
+    return report(options, x, columns, about, time.perf_counter() - started)
+
+
+def _check_destinations(options: argparse.Namespace, inputs: Inputs, x: Estimates) -> None:
+    require_room(f"a batch of shape {x.batch}", BOOKKEEPING_BYTES * math.prod(x.batch), None)
+    if options.scheduler is None:
+        select(options.device, HOST)
+    if (output := options.output) is not None:
+        check_output(output, estimates.WRITERS | results.WRITERS, inputs.paths)
+        estimates.check_fits(output, x)
+        results.check_fits(output, x, options.max_memory)
+        if x.nbytes > (free := shutil.disk_usage(output.resolve().parent).free):
+            raise FileError(
+                f"cannot write {output}: it needs {size_text(x.nbytes)}, and the disk has "
+                f"{size_text(free)} free"
+            )
+    if options.plot is not None:
+        check_output(options.plot, figures.SUFFIXES, [*inputs.paths, *filter(None, [output])])
+
+
+def _checkpoint(options: argparse.Namespace, long: bool) -> Checkpoint | None:
+    if options.output is None:
+        if options.resume:
+            raise ValueError("--resume needs the -o of the run that was broken off")
+        return None
+    checkpoint = Checkpoint(options.output)
+    if checkpoint.exists() and not options.resume:
+        raise FileError(
+            f"{checkpoint.folder} holds an unfinished run; add --resume to continue it, or "
+            "delete it to start again"
+        )
+    return checkpoint if long or checkpoint.exists() else None
+
+
+def _solved(
+    options: argparse.Namespace, inputs: Inputs, request: Request, spans: list[tuple[int, int]]
+) -> Iterator[Result]:
+    count, chunks = sum(stop - start for start, stop in spans), (inputs.frames(*s) for s in spans)
+    with Monitor(progress=sys.stderr.isatty(), count=count) as monitor:
+        if options.scheduler is None:
+            for frames in chunks:
+                batch = (len(frames.y),)
+                yield solve_frames(
+                    request, frames, batch, options.device, options.max_memory, monitor
+                )
+        elif spans:
+            from ..distributed import Job, solve_on_cluster
+
+            job = Job(request, options.device, options.max_memory)
+            for result in solve_on_cluster(options.scheduler, job, chunks):
+                monitor.finished(len(result.x))
+                yield result
+
+
+def _gathered(chunks: Iterator[Result]) -> tuple[Columns, dict[str, Any]]:
+    columns: Columns = {name: [] for name in PER_SIGNAL}
+    places = set()
+    for result in chunks:
+        places.add((result.device, result.kernels))
+        for name, values in columns_of(result).items():
+            columns[name] += values
+    return columns, describe_places(places) | {"settings": result.settings}
+
+
+def _write(
+    path: Path, x: Estimates, columns: Columns, about: dict[str, Any], checkpoint: Checkpoint | None
+) -> None:
+    suffix = path.suffix.lower()
+    with replacing(path, checkpoint.folder if checkpoint else None) as scratch:
+        if suffix in estimates.WRITERS:
+            estimates.WRITERS[suffix](scratch, x)
+        else:
+            results.WRITERS[suffix](scratch, x, results.record_of(x, columns, about))

@@ -1,0 +1,101 @@
+"""The options that `solve` and `hologram` share."""
+
+import argparse
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+from ..methods import METHODS, Auto
+from ..operators.bases import DCT, Wavelet
+from ..request import SIGNALS
+
+UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+
+
+def _bytes(text: str) -> int:
+    match = re.fullmatch(r"(\d+\.?\d*(?:e\d+)?) ?([kmgt]?)i?b?", text.lower())
+    if match is None or float(match[1]) * UNITS[match[2]] < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 500MB or 8GB")
+    return int(float(match[1]) * UNITS[match[2]])
+
+
+def _count_or_share(text: str) -> str:
+    if not re.fullmatch(r"\d+|(\d+\.?\d*|\.\d+)%", text):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is neither a count such as 10 nor a share such as 3%"
+        )
+    return text
+
+
+def _chunk(text: str) -> int:
+    if not text.isdigit() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def add_shared(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the signal").add_argument
+    add(
+        "-k",
+        type=_count_or_share,
+        help="nonzeros, as a count or a share such as 3%% (default: found)",
+    )
+    add("--signal", choices=SIGNALS, help="default: complex exactly when the operator is")
+    add("--basis", help='"dct", or a wavelet such as db4, in which the signal is sparse')
+
+    add = parser.add_argument_group("the data").add_argument
+    add("--dark", metavar="FILE", help="a dark frame to subtract from every frame")
+    add("--valid", metavar="FILE", help="zero for readings to ignore, nonzero for the rest")
+    add(
+        "--layout",
+        choices=("rows", "columns"),
+        help="how signals are stacked, if shapes allow both",
+    )
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="a text file's decimal mark, if in doubt",
+    )
+
+    add = parser.add_argument_group("the solver").add_argument
+    add("--method", choices=METHODS, default="auto", help="default: auto")
+    add("--restarts", type=int, metavar="N", help="the most restarts of the auto method")
+    add("--x0", metavar="FILE", help="a start that replaces the first stage")
+    add("--tol", type=float, help="stop at this relative residual")
+    add("--max-iter", type=int, metavar="N", help="the most iterations for one signal")
+    add("--seed", type=int, default=0, help="fixes the random starts (default: 0)")
+    add("--device", help='"cpu" (default), "cuda", "cuda:N" or "auto"')
+    add("--max-memory", type=_bytes, metavar="SIZE", help="such as 8GB (default: what is free)")
+
+    add = parser.add_argument_group("output").add_argument
+    add(
+        *("-o", "--output"),
+        type=Path,
+        metavar="FILE",
+        help="the estimate as .npy, .tiff, .png or .csv, or the whole result as .npz, .mat or .h5",
+    )
+    add("--plot", type=Path, metavar="FILE", help="a figure of the recovery and its convergence")
+    add("--json", action="store_true", help="print the summary as JSON")
+
+    add = parser.add_argument_group("long batches").add_argument
+    add("--resume", action="store_true", help="continue a run that was broken off")
+    add("--chunk", type=_chunk, metavar="N", help="signals to solve and save at a time")
+    add("--scheduler", metavar="ADDRESS", help="solve on the Dask cluster at this address")
+
+
+def solver_settings(options: argparse.Namespace, shape: tuple[int, ...]) -> dict[str, Any]:
+    """The library's arguments, for a signal of the given shape."""
+    k, method, basis = options.k, options.method, options.basis
+    if k is not None:
+        share = k.endswith("%") and float(k[:-1]) / 100
+        k = max(1, round(share * math.prod(shape))) if share else int(float(k.rstrip("%")))
+    if options.restarts is not None:
+        if method != "auto":
+            raise ValueError(f"--restarts belongs to --method auto, not {method}")
+        method = Auto(restarts=options.restarts)
+    if basis is not None:
+        basis = DCT() if basis.lower() == "dct" else Wavelet(basis)
+    plain = {name: getattr(options, name) for name in ("signal", "tol", "max_iter", "seed")}
+    return {"k": k, "method": method, "basis": basis, **plain}

@@ -1,0 +1,73 @@
+"""The summary of a run, and its exit code."""
+
+import argparse
+import json
+import math
+from collections import Counter
+from typing import Any
+
+from ..files.estimates import Estimates
+from ..result import Columns
+
+RECOVERED, NOT_RECOVERED, BAD_INPUT, BROKEN_OFF, INTERRUPTED = 0, 1, 2, 3, 130
+
+# The library's messages name arguments; on the command line those are flags.
+AS_FLAGS = {
+    'measured="intensity"': "--measured intensity",
+    'measured="amplitude"': "--measured amplitude",
+    'method="auto"': "--method auto",
+    "max_iter": "--max-iter",
+    "False in `valid`": "with --valid",
+}
+
+
+def _with_flags(message: str) -> str:
+    for argument, flag in AS_FLAGS.items():
+        message = message.replace(argument, flag)
+    return message
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {name: _strict(part) for name, part in value.items()}
+    if isinstance(value, list):
+        return [_strict(part) for part in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def report(
+    options: argparse.Namespace,
+    x: Estimates,
+    columns: Columns,
+    about: dict[str, Any],
+    seconds: float,
+) -> int:
+    count, recovered = len(columns["success"]), sum(columns["success"])
+    shown = columns["success"].index(False) if recovered < count else 0
+    written = {
+        name: path and str(path)
+        for name, path in (("output", options.output), ("plot", options.plot))
+    }
+    if options.json:
+        columns = columns | {"message": [_with_flags(text) for text in columns["message"]]}
+        each = {name: v if x.batch else v[0] for name, v in columns.items() if name != "history"}
+        totals = {"signals": count, "recovered": recovered, "shape": x.shape, "seconds": seconds}
+        print(json.dumps(_strict(each | totals | about | written)))
+    else:
+        message = _with_flags(columns["message"][shown])
+        if x.batch:
+            tally = ", ".join(
+                f"{n} {status}" for status, n in Counter(columns["status"]).most_common()
+            )
+            print(f"Recovered {recovered} of {count} signals ({tally}).")
+            if recovered < count:
+                print(f"Signal {shown}: {message}")
+        else:
+            print(f"{message}\nk = {columns['k'][0]}, {columns['iterations'][0]} iterations.")
+        print(f"{seconds:.1f} s on {about['device']}, {about['kernels']} kernels.")
+        paths = " and ".join(filter(None, written.values()))
+        print(
+            f"Wrote {paths}." if paths else "Nothing was saved; add -o FILE to keep the estimate."
+        )
+    return RECOVERED if recovered == count else NOT_RECOVERED

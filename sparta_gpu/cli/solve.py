@@ -1,0 +1,109 @@
+"""`sparta solve`: measurements and a matrix or masks in, an estimate out."""
+
+import argparse
+import sys
+
+import numpy as np
+
+from ..files.source import FileError
+from ..operators.adapters import as_operator
+from ..operators.fourier import CodedDiffraction
+from ..operators.protocol import Operator
+from ..request import MEASURED
+from .batch import run_batch
+from .inputs import Inputs
+from .options import add_shared
+
+HELP = "recover signals from measurements and a matrix or masks"
+EXAMPLES = """\
+  sparta solve y.csv --matrix A.npy -k 10 -o x.npy
+  sparta solve lab.mat:frames --matrix lab.mat:TM --measured intensity --dark dark.csv -o out.mat
+  sparta solve frames.tiff --masks masks.npy --signal nonnegative --centered -o images.tiff
+  sparta solve long.h5 --matrix A.npy -o out.h5 --resume
+
+Files are .npy, .npz, .mat, HDF5, TIFF, PNG or text; FILE:NAME picks a variable."""
+
+MOST_PATTERNS = 16  # a last axis this short, and shorter than the others, counts the masks
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("y", metavar="Y", help="the measurements of one signal, or of many")
+    group = parser.add_argument_group("the operator")
+    either = group.add_mutually_exclusive_group(required=True)
+    either.add_argument("--matrix", metavar="FILE", help="the m×n matrix A, dense or sparse")
+    either.add_argument("--masks", metavar="FILE", help="the masks of coded diffraction")
+    add = group.add_argument
+    add(
+        "--shape",
+        type=_shape,
+        metavar="HxW",
+        help="with --matrix: the signal is an image this size",
+    )
+    add(
+        "--ndim",
+        type=int,
+        choices=(1, 2, 3),
+        default=2,
+        help="with --masks: the signal's axes (default: 2)",
+    )
+    add(
+        "--oversample", type=float, default=1, metavar="F", help="with --masks: zero-padding factor"
+    )
+    add("--centered", action="store_true", help="with --masks: zero frequency is at the centre")
+    add("--offset", metavar="B", help="a known reference wave: a number or a file")
+    add("--measured", choices=MEASURED, default="amplitude", help="default: amplitude")
+    add_shared(parser)
+
+
+def _shape(text: str) -> tuple[int, ...]:
+    sizes = text.lower().replace(",", "x").split("x")
+    if not all(size.isdigit() for size in sizes):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a shape such as 64x64")
+    return tuple(map(int, sizes))
+
+
+def _from_masks(options: argparse.Namespace, inputs: Inputs) -> tuple[Operator, bool]:
+    """The operator, and whether its patterns are stored along the last axis, as in MATLAB."""
+    if options.shape is not None:
+        raise ValueError("--shape belongs to --matrix; masks have a shape of their own")
+    source = inputs.open("masks", options.masks)
+    masks, last = source.read(inputs.limit), False
+    masks = masks.toarray() if hasattr(masks, "toarray") else masks
+    if masks.ndim in (1, options.ndim):
+        masks = masks[None]
+    elif masks.ndim != options.ndim + 1:
+        raise FileError(f"{source.name} has shape {masks.shape}; set the signal's axes with --ndim")
+    elif options.layout != "rows" and masks.shape[-1] < min(*masks.shape[:-1], MOST_PATTERNS + 1):
+        masks, last = np.moveaxis(masks, -1, 0), True
+        print(
+            f"sparta: reading {source.name} as {len(masks)} masks along its last axis",
+            file=sys.stderr,
+        )
+    return CodedDiffraction(masks, oversample=options.oversample, centered=options.centered), last
+
+
+def run(options: argparse.Namespace) -> int:
+    inputs, patterns_last = Inputs(options), False
+    y = inputs.open("y", options.y)
+    if options.masks is not None:
+        A, patterns_last = _from_masks(options, inputs)
+    else:
+        if options.centered or options.oversample != 1:
+            raise ValueError("--centered and --oversample belong to --masks")
+        matrix = inputs.open("matrix", options.matrix).read(inputs.limit)
+        A = as_operator(matrix, in_shape=options.shape)
+        if A.out_shape[0] not in y.shape and matrix.shape[1] in y.shape:
+            raise FileError(
+                f"{options.matrix} has shape {matrix.shape} and {options.y} has shape {y.shape}; "
+                "the matrix needs a row for each reading, so it may be stored transposed"
+            )
+    offset_file = None
+    if options.offset is not None:
+        try:
+            number = complex(options.offset.replace("i", "j"))
+            inputs.offset = number if number.imag else number.real
+        except ValueError:
+            offset_file = options.offset
+    inputs.attach(A, y, patterns_last, offset=offset_file)
+    model = {name: getattr(options, name) for name in ("shape", "ndim", "oversample", "centered")}
+    return run_batch(options, inputs, A, options.measured, model)

@@ -1,0 +1,1 @@
+"""Reading laboratory files, and writing estimates and results."""

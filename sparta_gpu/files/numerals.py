@@ -1,0 +1,72 @@
+"""Numbers as text: decimal commas, digit grouping, and complex numbers such as 1+2i."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+
+from .source import FileError
+
+SPACERS = " \u00a0\u202f'’"
+# "1,234" and "1.234" are each a thousand in one country and a little over one in another.
+EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}{SPACERS}]\d{{3}})+([{mark}]\d*)?")
+    for mark, other in (".,", ",.")
+}
+
+
+def _parse(cell: str, mark: str) -> complex | None:
+    other = "," if mark == "." else "."
+    if GROUPED[mark].fullmatch(cell):
+        cell = re.sub(f"[{other}{SPACERS}]", "", cell)
+    if other in cell or "_" in cell:
+        return None
+    cell = unicodedata.normalize("NFKC", cell).replace(mark, ".").lower()
+    cell = re.sub(r"(?<=[\d.])d(?=[-+]?\d)", "e", cell)  # Fortran's exponent
+    cell = re.sub(r"\s*([-+])\s*", r"\1", cell).replace("+-", "-")
+    cell = re.sub(r"\s*\*?\s*(im|i|j)(?=\)?$)", "j", cell)
+    try:
+        return float(cell)
+    except ValueError:
+        try:
+            return complex(cell) if re.search(r"\d", cell) else None
+        except ValueError:
+            return None
+
+
+def is_number(cell: str) -> bool:
+    return _parse(cell, ".") is not None or _parse(cell, ",") is not None
+
+
+def decimal_mark(name: object, cells: Iterable[str], delimiter: str) -> str:
+    """The mark that the first telling cell shows."""
+    doubtful = None
+    for cell in cells:
+        if EITHER_WAY.fullmatch(cell):
+            doubtful = cell if doubtful is None or "," in cell else doubtful
+        elif "." in cell or "," in cell:
+            fitting = [mark for mark in ".," if _parse(cell, mark) is not None]
+            if len(fitting) == 1:
+                return fitting[0]
+    if doubtful is not None and ("," in doubtful or delimiter == ";"):
+        raise FileError(
+            f"{name}: in {doubtful!r} the mark could be a decimal one or group thousands; "
+            "give the decimal mark with --decimal , or --decimal ."
+        )
+    return "."
+
+
+def to_numbers(place: str, cells: list[str], mark: str) -> np.ndarray:
+    if mark == "." and "_" not in "".join(cells):
+        try:
+            return np.array(cells, float)
+        except ValueError:
+            pass
+    values = [_parse(cell, mark) for cell in cells]
+    if None in values:
+        column = values.index(None)
+        what = f"{cells[column]!r} is not a number" if cells[column] else "the value is missing"
+        raise FileError(f"{place}, column {column + 1}: {what}; write NaN for a lost reading")
+    return np.array(values)
