@@ -17,10 +17,14 @@ import sparta_gpu as sg
 from sparta_gpu.backend import HOST, select
 from sparta_kernels.cpu.threads import thread_count
 
-warnings.simplefilter("ignore", sg.RecoveryWarning)
-
 SOLVED = 1e-5  # relative error that counts as a success
 SETTLE = 0.15  # seconds for the previous contender's threads to stop spinning
+
+
+def quietly(*arguments, **settings):
+    """`sg.solve`, for runs that may fail."""
+    with warnings.catch_warnings(action="ignore", category=sg.RecoveryWarning):
+        return sg.solve(*arguments, **settings)
 
 
 def options(description, trials=None):

@@ -30,8 +30,8 @@ assert sg.solve(A, abs(A[:, :10] @ np.arange(1.0, 11)), k=10).success
 def solve_time(device, A, y, x, repeats=3, **settings):
     A, y = device.put(A) if isinstance(A, np.ndarray) else A, device.put(y)
     fresh = (lambda: A) if hasattr(A, "shape") else A  # an operator is built anew for each call
-    sg.solve(fresh(), y, **settings)
-    seconds, result = device.seconds(lambda: sg.solve(fresh(), y, **settings), repeats)
+    harness.quietly(fresh(), y, **settings)
+    seconds, result = device.seconds(lambda: harness.quietly(fresh(), y, **settings), repeats)
     return seconds if sg.relative_error(result.x, x) < SOLVED else np.inf
 
 
@@ -94,7 +94,7 @@ def batch(device, seed):
         X = np.array([problems.sparse_signal(rng, 1000, 10) for _ in range(1024)])
         Y = np.abs(X @ A.T)
         placed = device.put(A), device.put(Y)
-        ours, result = device.seconds(lambda placed=placed: sg.solve(*placed, k=10), 3)
+        ours, result = device.seconds(lambda placed=placed: harness.quietly(*placed, k=10), 3)
         loop, _ = device.seconds(lambda A=A, Y=Y: [plain_sparta(A, y, 10) for y in Y])
         rows.append([loop / ours, ours, np.mean(sg.relative_error(result.x, X, ndim=1) < SOLVED)])
     (faster, seconds, _), share = np.median(rows, axis=0), np.mean(rows, axis=0)[2]

@@ -37,9 +37,11 @@ def ambiguous(problem: Problem, z: Array, fits: list[Fit]) -> set[int]:
                 found.add(i)
 
     # Under entries of one magnitude a lone nonzero can move, and two can trade places.
-    few = [i for i, fit in enumerate(fits) if fit.exact and fit.nonzeros <= 2]
+    few = [i for i, fit in enumerate(fits) if fit.exact and fit.nonzeros <= 2 < model.n]
     if few and model.has_columns and problem.offset is None and model.contrast < 0.01:
         found.update(few)
+    if model.conjugate_blind and problem.offset is None:  # x may be complex though z is not
+        found.update(i for i, fit in enumerate(fits) if not fit.exact)
     return found
 
 

@@ -64,6 +64,12 @@ def measure(problem: Problem, used: Problem, z: Array, field: Array) -> list[Fit
     return [Fit(*row) for row in to_host(xp.stack(sums)).T.tolist()]
 
 
+def tail_can_hide(problem: Problem) -> bool:
+    """Whether there are too few readings for `leftover` to see even half a residual of signal."""
+    model = problem.model
+    return LEFTOVER_DEVIATIONS * math.sqrt(2 * model.n * model.signal_dims) > model.m / 2
+
+
 def leftover(problem: Problem, used: Problem, z: Array, field: Array) -> list[list[float]]:
     """The share of the residual that is signal outside the support, and that signal's size over x.
 
@@ -95,7 +101,8 @@ def leftover(problem: Problem, used: Problem, z: Array, field: Array) -> list[li
     many = xp.sum(xp.where(z == 0, power - by_chance, 0.0), axis=1)
     bar = LEFTOVER_DEVIATIONS * math.sqrt(2 * model.n / model.signal_dims) * by_chance[:, 0]
     # A camera's optics colour its noise too, so under a low-pass the sum means nothing.
-    many = xp.where((many > bar) & (model.bandwidth == 1), xp.minimum(many, 1.0), 0.0)
+    telling = (many > bar) & (loss > EXACT**2 * used.energy) & (model.bandwidth == 1)
+    many = xp.where(telling, xp.minimum(many, 1.0), 0.0)
     share = xp.maximum(few, many)
 
     # Sizes are compared in the caller's units, where a weak column carries a large entry.
@@ -116,6 +123,8 @@ class Response(NamedTuple):
     squared: float
     rooted: float
     evenness: float  # mean(ψ)² / mean(ψ²)
+    dark: float  # readings at or below zero
+    dark_if_noise: float  # how many there would be if the residual were the detector's noise
 
 
 def response(problem: Problem, field: Array) -> list[Response]:
@@ -125,4 +134,8 @@ def response(problem: Problem, field: Array) -> list[Response]:
         gap = psi - shape * (dot(psi, shape) / xp.maximum(dot(shape, shape), 1e-30))[:, None]
         losses.append(dot(gap, gap))
     evenness = xp.sum(psi, axis=1) ** 2 / (problem.count * problem.energy)
-    return [Response(*row) for row in to_host(xp.stack([*losses, evenness])).T.tolist()]
+    dark = xp.astype(xp.count_nonzero(problem.amplitudes == 0, axis=1), psi.dtype)
+    margin = modulus / xp.sqrt(xp.maximum(losses[0], 1e-30) / problem.count)[:, None]
+    below = 0.5 * xp.exp(-margin * (0.717 + 0.416 * margin))  # Lin's fit to the Gaussian tail
+    sums = [*losses, evenness, dark, xp.sum(problem.in_use(below), axis=1)]
+    return [Response(*row) for row in to_host(xp.stack(sums)).T.tolist()]

@@ -26,6 +26,10 @@ MOST_FREEDOM = 0.75  # real unknowns a reading, beyond which a fit proves nothin
 CLOSE = 0.12
 LOOSE_EVIDENCE = 28.0  # a looser fit needs this many nats,
 LOOSE_MARGIN = 1.6  # and must save this multiple of its cost
+# Beyond this share of the spread, and with few readings, the residual could be a tail of small
+# entries. Noise would have pushed some readings to zero, so that must be seen if it is expected.
+WIDE = 0.18
+SOME_DARK = 3.0
 LEFTOVER = 0.12  # share of the residual that further entries must explain to count as missing
 MOST_MISSING = 0.06  # relative size of missing entries that a success may leave
 MOST_UNSEEN = 0.005  # share of unmeasured entries that keeps the expected error below 0.1
@@ -111,8 +115,14 @@ def _decide(
     cost += freedom / 2 * math.log1p(fit.size / (max(freedom, 1) * noise**2))
     evidence = saving - cost if math.isfinite(saving - cost) else -1e300
     close, underfit = noise <= CLOSE * fit.spread, leftover > LEFTOVER
-    hint = _hint(response, evidence, model.field_dims) if response and not fit.exact else Hint.NONE
-    weak = evidence < LOOSE_EVIDENCE or saving < LOOSE_MARGIN * cost or hint != Hint.NONE
+    hint, weak = Hint.NONE, evidence < LOOSE_EVIDENCE or saving < LOOSE_MARGIN * cost
+    if response is not None and not fit.exact:
+        hint = _nonlinearity(response) if evidence > LEAST_EVIDENCE else Hint.NONE
+        not_noise = response.dark == 0 and response.dark_if_noise > SOME_DARK
+        hiding = noise > WIDE * fit.spread and residuals.tail_can_hide(problem) and not_noise
+        weak = weak or hiding or hint != Hint.NONE
+        if hint == Hint.NONE and response.evenness < SKEWED[model.field_dims]:
+            hint = Hint.SQUARED
 
     if fit.exact and fit.nonzeros == 0:  # the reference wave alone explains the readings
         status, close = Status.CONVERGED, True
@@ -122,10 +132,12 @@ def _decide(
         status = Status.UNDERDETERMINED
     elif rivalled:
         status = Status.AMBIGUOUS
-    elif evidence <= LEAST_EVIDENCE or (weak and not close):
+    elif evidence <= LEAST_EVIDENCE:
         status = Status.UNDERDETERMINED if fit.exact else Status.POOR_FIT
     elif underfit and (fit.exact or missing > MOST_MISSING):
         status = Status.UNDERFIT
+    elif weak and not close:
+        status = Status.POOR_FIT
     elif model.unseen > MOST_UNSEEN and model.basis is None:
         status = Status.UNOBSERVED
     elif ending is Ending.REACHED or fit.loss <= (100 * rounding) ** 2 * fit.energy:
@@ -142,9 +154,7 @@ def _decide(
     return Verdict(status, residual, *counts, hint, evidence, certain)
 
 
-def _hint(response: Response, evidence: float, field_dims: int) -> Hint:
-    if evidence <= LEAST_EVIDENCE:  # with no fit to go by, only the readings' shape can tell
-        return Hint.SQUARED if response.evenness < SKEWED[field_dims] else Hint.NONE
+def _nonlinearity(response: Response) -> Hint:
     if response.squared < 0.9 * response.linear:
         return Hint.SQUARED
     return Hint.ROOTED if response.rooted < 0.7 * response.linear else Hint.NONE

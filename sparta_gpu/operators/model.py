@@ -51,6 +51,7 @@ class Model:
         self.field_dtype = field_dtype
         self.signal_dims = 2 if dtype.kind == "c" else 1  # real numbers in one entry
         self.field_dims = 2 if self.field_dtype.kind == "c" else 1
+        self.conjugate_blind = dtype.kind == "c" and np.dtype(operator.dtype).kind != "c"
 
     def to_signal(self, z: Array) -> Array:
         """Coefficients as signals of shape (batch, *in_shape), in the operator's units."""
@@ -83,7 +84,7 @@ class Model:
         """Signals as sparse as z that may give the same magnitudes."""
         for twin in self.operator._twins(self.to_signal(z)):
             yield self.from_signal(twin)
-        if self.signal_dims == 2 and np.dtype(self.operator.dtype).kind != "c":
+        if self.conjugate_blind:
             yield self.backend.xp.conj(z)
 
     def _scaled(self, z: Array) -> Array:

@@ -41,7 +41,9 @@ def likeliest_support(problem: Problem, size: int) -> Array:
     scores = problem.largest(model.scores(_brightness(problem)), size, positive=True)
     relative = scores / xp.maximum(xp.max(scores, axis=1, keepdims=True), 1e-30)
     z = xp.where(relative == 1, xp.sqrt(problem.energy / 2)[:, None], FAINT * relative)
-    return model.backend.array(z, model.signal_dtype)
+    z = model.backend.array(z, model.signal_dtype)
+    # Under a real matrix a real start would stay real.
+    return z + 0.1j * xp.where(relative < 1, z / FAINT, 0 * z) if model.conjugate_blind else z
 
 
 def rank(problem: Problem, count: int) -> Ranking | None:

@@ -6,15 +6,17 @@ Weights carry a factor that brings the entries near 1, since an entry's square a
 
 from typing import Any
 
-from .threads import exact, kernel
+import numba
+
+from .threads import kernel
 
 Array = Any
 
 
-@exact
-def _times(entry: float, weight: float) -> float:
-    """A product that the compiler may not regroup with the next one."""
-    return entry * weight
+@numba.njit(fastmath={"contract"})
+def _square(entry: float, weight: float) -> float:
+    """weight · entry², in an order that the compiler may not change."""
+    return entry * weight * entry
 
 
 @kernel
@@ -34,15 +36,15 @@ def by_both(
             a, b, c, d = matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]
             s = t = u = v = by_row.dtype.type(0)
             for j in range(sums.size):
-                p, q = _times(a[j], unit) * a[j], _times(b[j], unit) * b[j]
-                r, w = _times(c[j], unit) * c[j], _times(d[j], unit) * d[j]
+                p, q = _square(a[j], unit), _square(b[j], unit)
+                r, w = _square(c[j], unit), _square(d[j], unit)
                 s, t, u, v = s + p, t + q, u + r, v + w
                 sums[j] += (p + q) + (r + w)
             by_row[i], by_row[i + 1], by_row[i + 2], by_row[i + 3] = s, t, u, v
         for i in range(even, end):
             a, s = matrix[i], by_row.dtype.type(0)
             for j in range(sums.size):
-                p = _times(a[j], unit) * a[j]
+                p = _square(a[j], unit)
                 s += p
                 sums[j] += p
             by_row[i] = s
@@ -56,12 +58,12 @@ def by_column(first: int, last: int, matrix: Array, weights: Array, out: Array) 
             a, b, c, d = matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]
             s, t, u, v = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
             for j in range(sums.size):
-                upper = _times(a[j], s) * a[j] + _times(b[j], t) * b[j]
-                sums[j] += upper + _times(c[j], u) * c[j] + _times(d[j], v) * d[j]
+                upper = _square(a[j], s) + _square(b[j], t)
+                sums[j] += upper + _square(c[j], u) + _square(d[j], v)
         for i in range(even, end):
             a, s = matrix[i], weights[i]
             for j in range(sums.size):
-                sums[j] += _times(a[j], s) * a[j]
+                sums[j] += _square(a[j], s)
 
 
 @kernel
@@ -70,5 +72,5 @@ def by_row(first: int, last: int, matrix: Array, weights: Array, out: Array) -> 
     for i in range(first, last):
         a, total = matrix[i], out.dtype.type(0)
         for j in range(a.size):
-            total += _times(a[j], weights[j]) * a[j]
+            total += _square(a[j], weights[j])
         out[i] = total

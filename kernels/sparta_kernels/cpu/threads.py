@@ -20,7 +20,6 @@ from ..caching import cached, quick_loading
 _compile = cached(
     numba.njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"}
 )
-exact = numba.njit(fastmath=False)  # for a helper whose arithmetic must stay as written
 
 WORK_PER_THREAD = 1_000_000  # in multiply-adds; waking a thread costs about as much
 

@@ -1,0 +1,63 @@
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+
+import sparta_gpu as sg
+from bench.harness import quietly as quietly
+from bench.problems import gaussian, quarter_masks, sparse_signal
+
+ROOT = Path(__file__).parents[1]
+METHODS = ("auto", "sparta", "taf", "thresholded_wf", "sparse_altmin")
+BEADS = [(122, 197), (228, 275), (228, 331), (259, 231), (280, 210), (301, 283), (385, 263)]
+
+
+def error(result, x):
+    return sg.relative_error(result.x, x)
+
+
+def single(x):
+    return x.astype(np.complex64 if np.iscomplexobj(x) else np.float32)
+
+
+def batch_problem(count, m=120, n=80, k=3, seed=0):
+    rng = np.random.default_rng(seed)
+    A = gaussian(rng, (m, n))
+    X = np.array([sparse_signal(rng, n, k) for _ in range(count)])
+    return A, X, np.abs(X @ A.T)
+
+
+def image_problem(seed, shape, patterns, k, kind, **options):
+    rng = np.random.default_rng(seed)
+    masks, x = quarter_masks(rng, patterns, shape), sparse_signal(rng, shape, k, kind)
+    A = sg.CodedDiffraction(masks, **options)
+    return A, x, np.abs(A @ x)
+
+
+def run_python(code, timeout=280, **environment):
+    """Run code in a new process; returns what it printed."""
+    path = os.pathsep.join(filter(None, [environment.pop("PYTHONPATH", ""), str(ROOT / "tests")]))
+    done = subprocess.run(
+        [sys.executable, "-P", "-c", textwrap.dedent(code)],
+        env=os.environ | {"PYTHONPATH": path} | environment,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+def bead_distances(image):
+    """How far each listed bead is from the nearest strong peak of the blurred magnitude."""
+    from scipy import ndimage
+
+    blurred = ndimage.gaussian_filter(np.abs(image).astype(float), 6)
+    peaks = np.argwhere(
+        (blurred == ndimage.maximum_filter(blurred, 21)) & (blurred > blurred.max() / 2)
+    )
+    assert len(peaks) <= 12
+    return [np.linalg.norm(peaks - bead, axis=1).min() for bead in BEADS]

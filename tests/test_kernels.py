@@ -1,0 +1,174 @@
+"""The CPU kernels against their portable twins, and the twins against their definitions."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, special
+
+from sparta_kernels.checked import DTYPES
+from sparta_kernels.cpu import CpuKernels, selection, threads
+from sparta_kernels.portable import PortableKernels
+
+CPU, TWIN = CpuKernels(), PortableKernels(np)
+each_dtype = pytest.mark.parametrize("dtype", DTYPES)
+seeds, batches = st.integers(0, 2**32), st.integers(1, 5)
+widths = st.one_of(st.integers(1, 40), st.sampled_from([513, 8192, 20_001]))
+
+
+def values(rng, shape, dtype):
+    """On a grid, so that there are zeros and ties and every power is exact."""
+    reach = rng.choice([1, 4, 900])
+    real, imaginary = rng.integers(-reach, reach + 1, (2, *shape)) / 2 ** int(np.log2(reach))
+    return (real + 1j * imaginary if "complex" in dtype else real).astype(dtype)
+
+
+def reals(x, dtype):
+    return np.asarray(x, np.finfo(dtype).dtype)
+
+
+def agree(name, *arguments, slack=1):
+    before = [np.copy(x) for x in arguments]
+    outputs = [getattr(kernels, name)(*arguments) for kernels in (CPU, TWIN)]
+    for got, wanted in zip(*(x if isinstance(x, tuple) else (x,) for x in outputs), strict=True):
+        assert got.dtype == wanted.dtype
+        tolerance = slack * (2e-4 if np.finfo(got.dtype).bits == 32 else 1e-11)
+        np.testing.assert_allclose(got, wanted, atol=tolerance * max(1, np.abs(wanted).max()))
+    for x, original in zip(arguments, before, strict=True):
+        np.testing.assert_array_equal(x, original)
+
+
+@each_dtype
+@given(seeds, batches, widths, st.sampled_from([0.0, 0.25, 0.5]))
+def test_elementwise_kernels(dtype, seed, batch, width, ratio):
+    rng = np.random.default_rng(seed)
+    x, y = (values(rng, (batch, width), dtype) for _ in range(2))
+    psi = reals(rng.integers(-2, 20, (batch, width)) * 0.1234, dtype)
+    a, b = reals(rng.uniform(0.05, 1, (2, batch)), dtype)
+    approximate = 1 if psi.itemsize == 4 else 1e6  # the compiled exp() is a polynomial
+    agree("dot", x, x + y)
+    agree("combine", a, x, b, y)
+    agree("truncated_residual", x, psi, ratio)
+    agree("curvature", x, psi, y)
+    agree("field_pull", x, psi, a, slack=approximate)
+    for nonnegative in (False, True)[: 1 + np.isrealobj(x)]:
+        agree("denoise", x, a, b / 20, a / 50, nonnegative, slack=approximate)
+    if np.iscomplexobj(x):
+        agree("modulate", y, x)
+        agree("demodulate", y, x[None])
+
+
+@each_dtype
+@given(seeds, batches, widths, st.booleans(), st.sampled_from([0, 0.25]))
+def test_threshold_step(dtype, seed, batch, width, nonnegative, floor):
+    rng = np.random.default_rng(seed)
+    z, gradient = (values(rng, (batch, width), dtype) for _ in range(2))
+    k = rng.choice([0, 1, width, *rng.integers(1, width + 1, 3)], batch)
+    step, floors = reals(rng.choice([0, 0.5, 1], batch), dtype), reals([floor] * batch, dtype)
+    arguments = z, gradient, step, k, floors, nonnegative and np.isrealobj(z)
+    np.testing.assert_array_equal(CPU.threshold_step(*arguments), TWIN.threshold_step(*arguments))
+
+
+def largest(kernels, x, k):
+    zero = np.zeros(1)
+    return kernels.threshold_step(x[None], x[None], zero, np.array([k]), zero, False)[0]
+
+
+@pytest.mark.parametrize("kernels", [CPU, TWIN])
+def test_ties_go_to_the_lowest_index_and_nan_is_dropped(kernels):
+    x = np.array([1, -2, np.nan, 2, 3, 2, -2])
+    assert largest(kernels, x, 3).tolist() == [0, -2, 0, 2, 3, 0, 0]
+
+
+@pytest.mark.parametrize("n", [27_000, 3 * selection.SEGMENT + 5])
+@pytest.mark.parametrize("pattern", ["random", "equal", "sorted", "sample high", "sample low"])
+def test_long_rows_and_misleading_samples(n, pattern):
+    x = np.random.default_rng(0).standard_normal(n)
+    x = {"equal": np.sign(x), "sorted": np.sort(x)}.get(pattern, x)
+    x[:: int(n ** (1 / 3)) | 1] *= {"sample high": 100, "sample low": 0.01}.get(pattern, 1)
+    for k in (1, n // 10, n):
+        keep = np.argsort(-np.abs(x), kind="stable")[:k]
+        np.testing.assert_array_equal(np.flatnonzero(largest(CPU, x, k)), np.sort(keep))
+
+
+@pytest.mark.parametrize(
+    "dtype, order", [*((d, "C") for d in DTYPES), ("float64", "F"), ("complex64", "F")]
+)
+@given(seeds, batches, st.sampled_from([1, 2, 7, 262]), st.sampled_from([1, 5, 700]))
+def test_matrix_kernels(dtype, order, seed, batch, m, n):
+    rng = np.random.default_rng(seed)
+    A, u = np.asarray(values(rng, (m, n), dtype), order=order), values(rng, (batch, m), dtype)
+    z = values(rng, (batch, n), dtype) * (rng.random((batch, n)) < rng.choice([0, 0.005, 1]))
+    agree("power_sums", A, 0.5)
+    agree("support_scores", A, 0.5, np.ascontiguousarray(u.real))
+    agree("field", A, z)
+    agree("back_within", A, u, z)
+    np.testing.assert_allclose(TWIN.support_scores(A, 1.0, u.real), u.real @ abs(A) ** 2, atol=1e-2)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("size", [1e-25, 1e25])
+def test_powers_neither_underflow_nor_overflow(order, size):
+    A = np.full((9, 40), size, np.float32, order)
+    np.testing.assert_allclose(CPU.power_sums(A, 1 / size)[1], 9, rtol=1e-5)
+    np.testing.assert_allclose(CPU.support_scores(A, 1 / size, np.ones((1, 9), "f4")), 9, rtol=1e-5)
+
+
+@each_dtype
+@given(seeds, st.booleans(), st.booleans())
+def test_fit_columns(dtype, seed, real_signal, with_offset):
+    rng = np.random.default_rng(seed)
+    A = values(rng, (90, 30), dtype)
+    x = (rng.random((2, 30)) < 0.15) * (2 + values(rng, (2, 30), dtype))
+    x = np.ascontiguousarray(x.real) if real_signal else x
+    rows, columns = reals(rng.uniform(0.5, 1, 90), dtype), reals(rng.uniform(0.1, 0.2, 30), dtype)
+    offset = values(rng, (2, 90), dtype) if with_offset else None
+    psi = np.abs((x * columns) @ A.T * rows + (0 if offset is None else offset))
+    psi[:, :3] = -1
+    twin = PortableKernels(np)
+    twin.column_steps = CPU.column_steps
+    arguments = A, rows, columns, x * reals(rng.uniform(0.97, 1.03, 30), dtype), psi, offset
+    for kernels in (CPU, twin):
+        z, field = kernels.fit_columns(*arguments, reals([1e-12, 1e-12], dtype))
+        assert z.dtype == x.dtype
+        np.testing.assert_array_equal(z != 0, x != 0)
+        np.testing.assert_allclose(np.abs(field)[:, 3:], psi[:, 3:], atol=1e-4)
+        np.testing.assert_allclose(np.abs(z), np.abs(x), atol=1e-3)
+
+
+def test_sums_do_not_depend_on_the_thread_count():
+    x = np.random.default_rng(0).standard_normal((1, 1 << 21)).astype(np.float32)
+    results = []
+    for count in (1, 3):
+        with threads.thread_limit(count):
+            results.append(CPU.truncated_residual(x, np.abs(x[:, ::-1]), 0.5)[1])
+    assert results[0] == results[1]
+
+
+def test_the_phase_posterior_is_the_bessel_ratio():
+    psi = np.geomspace(1e-3, 1e4, 200)[None]
+    pull, _ = TWIN.field_pull(np.ones((1, 200), complex), psi, np.array([2.0]))
+    np.testing.assert_allclose(
+        (1 + pull.real) / psi, special.i1e(psi) / special.i0e(psi), rtol=1e-4
+    )
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.parametrize("seen", [-2.0, -0.3, 0.0, 0.8, 3.0])
+def test_the_denoiser_is_the_posterior_mean(nonnegative, seen):
+    density, noise = 0.1, 0.25  # the nonzeros have variance 1
+
+    def moment(p):
+        def weighted(x):
+            return x**p * np.exp(-(x**2) / 2 - (seen - x) ** 2 / (2 * noise)) / np.sqrt(2 * np.pi)
+
+        return (
+            density * (1 + nonnegative) * integrate.quad(weighted, 0 if nonnegative else -9, 9)[0]
+        )
+
+    total = moment(0) + (1 - density) * np.exp(-(seen**2) / (2 * noise))
+    mean, gain = moment(1) / total, 1 / (1 + noise)
+    prior = np.array([[gain], [gain * noise], [density / (1 - density) * np.sqrt(1 - gain)]])
+    x, sums = TWIN.denoise(np.array([[seen]]), *prior, nonnegative)
+    wanted = mean, moment(2) / total - mean**2, moment(0) / total
+    np.testing.assert_allclose([x[0, 0], *sums[0, :2]], wanted, rtol=1e-3, atol=1e-9)
