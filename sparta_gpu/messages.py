@@ -21,9 +21,9 @@ _SENTENCES = {
         "more measurements."
     ),
     Status.AMBIGUOUS: (
-        "Not recovered: the measurements are ambiguous, since a mirrored, shifted or conjugated "
-        "signal gives the same magnitudes, as with plain Fourier data. Add a random mask, another "
-        "pattern or a reference wave."
+        "Not recovered: the measurements are ambiguous, since another signal (mirrored, shifted, "
+        "conjugated or the like) gives the same magnitudes, as with plain Fourier data. Add a "
+        "random mask, another pattern or a reference wave."
     ),
     Status.UNOBSERVED: (
         "Not recovered: {unseen:.1%} of the signal's entries affect no measurement, and are "

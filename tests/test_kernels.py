@@ -118,18 +118,18 @@ def test_powers_neither_underflow_nor_overflow(order, size):
 @given(seeds, st.booleans(), st.booleans())
 def test_fit_columns(dtype, seed, real_signal, with_offset):
     rng = np.random.default_rng(seed)
-    A = values(rng, (90, 30), dtype)
-    x = (rng.random((2, 30)) < 0.15) * (2 + values(rng, (2, 30), dtype))
+    A = values(rng, (90, 300), dtype)
+    x = (rng.random((2, 300)) < 0.012) * (2 + values(rng, (2, 300), dtype))
     x = np.ascontiguousarray(x.real) if real_signal else x
-    rows, columns = reals(rng.uniform(0.5, 1, 90), dtype), reals(rng.uniform(0.1, 0.2, 30), dtype)
+    rows, columns = reals(rng.uniform(0.5, 1, 90), dtype), reals(rng.uniform(0.1, 0.2, 300), dtype)
     offset = values(rng, (2, 90), dtype) if with_offset else None
     psi = np.abs((x * columns) @ A.T * rows + (0 if offset is None else offset))
     psi[:, :3] = -1
     twin = PortableKernels(np)
     twin.column_steps = CPU.column_steps
-    arguments = A, rows, columns, x * reals(rng.uniform(0.97, 1.03, 30), dtype), psi, offset
-    for kernels in (CPU, twin):
-        z, field = kernels.fit_columns(*arguments, reals([1e-12, 1e-12], dtype))
+    arguments = A, rows, columns, x * reals(rng.uniform(0.97, 1.03, 300), dtype), psi, offset
+    for kernels, most in ((CPU, 300), (twin, 300), (twin, 15)):  # the last gathers its columns
+        z, field = kernels.fit_columns(*arguments, reals([1e-12, 1e-12], dtype), most)
         assert z.dtype == x.dtype
         np.testing.assert_array_equal(z != 0, x != 0)
         np.testing.assert_allclose(np.abs(field)[:, 3:], psi[:, 3:], atol=1e-4)

@@ -43,9 +43,9 @@ def coded(rng, convert, shape, count=12, **options):
 
 
 OPERATORS = {
-    "real matrix": lambda rng, c: sg.as_operator(c(gaussian(rng, (400, 36)))),
+    "real matrix": lambda rng, c: sg.as_operator(c(gaussian(rng, (900, 36)))),
     "complex matrix": lambda rng, c: sg.as_operator(
-        c(gaussian(rng, (400, 36), True)), in_shape=(6, 6)
+        c(gaussian(rng, (900, 36), True)), in_shape=(6, 6)
     ),
     "1-D masks": lambda rng, c: coded(rng, c, (37,)),
     "2-D masks": lambda rng, c: coded(rng, c, (6, 7), oversample=1.5, centered=True),
@@ -53,15 +53,15 @@ OPERATORS = {
     "binary masks": lambda rng, c: sg.CodedDiffraction(c(1.0 * (rng.random((16, 6, 7)) < 0.5))),
     "distances": lambda rng, c: waves((6, 7), np.linspace(-40, 90, 12)),
     "sparse": lambda rng, c: sg.as_operator(
-        scipy.sparse.coo_array(c(gaussian(rng, (400, 36)) * (rng.random((400, 36)) < 0.5) * 1.4))
+        scipy.sparse.coo_array(c(gaussian(rng, (900, 36)) * (rng.random((900, 36)) < 0.5) * 1.4))
     ),
     "SciPy": lambda rng, c: sg.as_operator(
-        scipy.sparse.linalg.aslinearoperator(c(gaussian(rng, (400, 36), True)))
+        scipy.sparse.linalg.aslinearoperator(c(gaussian(rng, (900, 36), True)))
     ),
     "PyLops": lambda rng, c: sg.as_operator(
-        pylops.MatrixMult(A := c(gaussian(rng, (400, 36))), dtype=A.dtype)
+        pylops.MatrixMult(A := c(gaussian(rng, (900, 36))), dtype=A.dtype)
     ),
-    "functions": lambda rng, c: pair(c(gaussian(rng, (400, 36)))),
+    "functions": lambda rng, c: pair(c(gaussian(rng, (900, 36)))),
     "composed": lambda rng, c: coded(rng, c, (6, 7)) @ waves((6, 7), 20.0),
 }
 each_operator = pytest.mark.parametrize("name", OPERATORS)

@@ -15,6 +15,7 @@ Array = Any
 Map = Callable[[Array], Array]
 
 TINY = 1e-30
+GATHERED_SHARE = 0.1  # of A, the most that is copied to spare passes over it
 FEW_ROWS = 4  # below this a product with A is bound by memory; above it BLAS pulls ahead
 # A fit has settled once its squared gradient is this share of its loss: what is left to gain is
 # then far below the statistical error.
@@ -255,16 +256,48 @@ class PortableKernels:
         amplitudes: Array,
         offset: Array | None,
         goal: Array,
+        most: int,
     ) -> tuple[Array, Array]:
-        """`fit_support` for the matrix diag(rows) A diag(columns)."""
+        """`fit_support` for diag(rows) A diag(columns), with at most `most` nonzeros a row.
 
-        def adjoint(u: Array) -> Array:
-            back = self.back(A, u * rows)
-            narrow = self.is_complex(back) and not self.is_complex(z)
-            return (self.xp.real(back) if narrow else back) * columns
+        If those columns are a small part of A they are gathered, and A is not read again.
+        """
+        xp, (count, n) = self.xp, z.shape
+        gathered = count * most <= GATHERED_SHARE * n
+        if gathered:
+            order = xp.argsort(xp.astype(z == 0, xp.int32), axis=1, stable=True)
+            atoms = self.take_columns(A, rows, columns, order[:, :most])
+            z = xp.take_along_axis(z, order[:, :most], axis=1)
 
         def forward(v: Array) -> Array:
-            field = self.field(A, v * columns) * rows
-            return field if offset is None else self.xp.astype(field, offset.dtype, copy=False)
+            if gathered:
+                field = (v[:, None, :] @ atoms)[:, 0, :]
+            else:
+                field = self.field(A, v * columns) * rows
+            return field if offset is None else xp.astype(field, offset.dtype, copy=False)
 
-        return self.fit_support(forward, adjoint, z, amplitudes, offset, goal, self.column_steps)
+        def adjoint(u: Array) -> Array:
+            if gathered:
+                back = xp.conj(atoms @ xp.conj(u)[:, :, None])[:, :, 0]
+            else:
+                back = self.back(A, u * rows) * columns
+            return back if self.is_complex(z) else xp.real(back)
+
+        z, field = self.fit_support(
+            forward, adjoint, z, amplitudes, offset, goal, self.column_steps
+        )
+        return self.spread_out(z, order) if gathered else z, field
+
+    def take_columns(self, A: Array, rows: Array, columns: Array, indices: Array) -> Array:
+        """The chosen columns of diag(rows) A diag(columns), with shape (*indices.shape, m)."""
+        xp, flat = self.xp, self.xp.reshape(indices, (-1,))
+        every_row = xp.arange(A.shape[0], device=indices.device)
+        picked = A[every_row[None, :], flat[:, None]] * xp.take(columns, flat)[:, None] * rows
+        return xp.reshape(picked, (*indices.shape, A.shape[0]))
+
+    def spread_out(self, values: Array, order: Array) -> Array:
+        """Rows that hold `values` at the first places of the permutation `order`, else zero."""
+        xp = self.xp
+        padded = xp.concat([values, xp.zeros_like(values[:, :1])], axis=1)
+        places = xp.minimum(xp.argsort(order, axis=1), values.shape[1])
+        return xp.take_along_axis(padded, places, axis=1)

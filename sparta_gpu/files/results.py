@@ -114,7 +114,7 @@ def _read(path: Path, wanted: list[str]) -> Record:
     kind = format_of(path)
     if kind == "npz":
         headers = npz_headers(path)
-        names = [name for name in wanted if name in headers]
+        names = [name for name in wanted if name in headers and not headers[name][2].hasobject]
         sizes = (math.prod(headers[name][0]) * headers[name][2].itemsize for name in names)
         require_room(path, sum(sizes), None)
         with np.load(path, allow_pickle=False) as archive:

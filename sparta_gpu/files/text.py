@@ -20,7 +20,8 @@ MARKS = (
 )
 # Spaces inside a complex number, as in "1 + 2i". In "1 -2i" they part two numbers.
 SPACED_SIGN = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.,]*(?:[eE][-+]?\d+)?\*?[ijIJ])")
-ONE_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
+_PLAIN = r"\d+(,\d+)?([eE][-+]?\d+)?"
+ONE_COMMA = re.compile(rf"[-+]?{_PLAIN}([-+]{_PLAIN}[ij])?")  # real or complex
 
 
 class Row(NamedTuple):
@@ -70,19 +71,20 @@ def _delimiter(path: Path, lines: list[str], decimal: str | None) -> str:
             return delimiter
     if decimal == "," or not any("," in line for line in data):
         return " "
-    if decimal is None and all(
-        ONE_COMMA.fullmatch(cell.strip("ij").replace("+", "e", 1)) or ONE_COMMA.fullmatch(cell)
-        for line in data
-        for cell in line.split()
-    ):
+    wordless = [line for line in lines if not re.search("[a-df-hk-zA-DF-Z]", line)]
+    if decimal is None and all(map(_one_number_each, data + wordless)):
         return _commas_alone(path, lines)
     return ","
 
 
+def _one_number_each(line: str) -> bool:
+    return all(map(ONE_COMMA.fullmatch, line.split()))
+
+
 def _commas_alone(path: Path, lines: list[str]) -> str:
     """For lines like "3,25": one number, or two?"""
-    numeric = [line.strip() for line in lines if all(map(ONE_COMMA.fullmatch, line.split()))]
-    if any("," not in line or re.search(r",0\d|\s|[eE]|^-0,", line) for line in numeric):
+    numeric = [line.strip() for line in lines if _one_number_each(line)]
+    if any(line.count(",") != 1 or re.search(r",0\d|\s|[eE]|^-0,", line) for line in numeric):
         return " "
     header = lines[-len(numeric) - 1] if len(numeric) < len(lines) else ""
     if header.count(",") == 1:
@@ -117,7 +119,12 @@ def _table(rows: list[Row]) -> list[Row]:
     if len(first) > 1 and rest and (not first[0] or (fractional and len(first) > 2)):
         start += _counts_up(first if first[0] else first[1:])  # columns headed by their numbers
     body = rows[start:]
-    if start and width > 1 and len(body) > 2 and _counts_up([row.cells[0] for row in body]):
+    if (
+        start
+        and width > 1
+        and (len(body) > 2 or not rows[start - 1].cells[0])
+        and _counts_up([row.cells[0] for row in body])
+    ):
         return [Row(row.line, row.cells[1:]) for row in body]
     return body
 

@@ -9,13 +9,26 @@ from ..rows import take
 from .residuals import EXACT, Fit
 
 DENSE = 0.25  # share of nonzeros beyond which sparsity no longer singles out one answer
+FEW = 10  # among this many nonzeros, two may hold nearly all the energy
 DISTINCT = 0.05  # relative distance at which a twin is another answer
 SHAKE = 0.3  # relative size of the disturbance that a unique answer must come back from
 SETTLING_STEPS = 160
 
 
-def is_dense(problem: Problem, fit: Fit) -> bool:
+def _dense(problem: Problem, fit: Fit) -> bool:
     return problem.model.has_columns and fit.nonzeros > DENSE * problem.model.n
+
+
+def _flat(problem: Problem) -> bool:
+    """Under entries of one magnitude a lone nonzero can move, and two can trade places."""
+    return problem.offset is None and problem.model.n > 2 and problem.model.contrast < 0.01
+
+
+def may_be_bettered(problem: Problem, fit: Fit) -> bool:
+    """Whether a close fit could still have a sparser rival, or one with two entries swapped."""
+    if problem.k is None and _dense(problem, fit):
+        return True
+    return not fit.exact and fit.nonzeros <= FEW and _flat(problem)
 
 
 def ambiguous(problem: Problem, z: Array, fits: list[Fit]) -> set[int]:
@@ -27,7 +40,7 @@ def ambiguous(problem: Problem, z: Array, fits: list[Fit]) -> set[int]:
             if alike and distance > DISTINCT**2:
                 found.add(i)
 
-    if rows := [i for i, fit in enumerate(fits) if is_dense(problem, fit)]:
+    if rows := [i for i, fit in enumerate(fits) if _dense(problem, fit)]:
         for i, (loss, distance) in zip(
             rows, _shaken(take(problem, rows), take(z, rows)), strict=True
         ):
@@ -36,10 +49,9 @@ def ambiguous(problem: Problem, z: Array, fits: list[Fit]) -> set[int]:
             if as_good and distance > 1e-6 + 0.25 * fit.loss / fit.energy:
                 found.add(i)
 
-    # Under entries of one magnitude a lone nonzero can move, and two can trade places.
-    few = [i for i, fit in enumerate(fits) if fit.exact and fit.nonzeros <= 2 < model.n]
-    if few and model.has_columns and problem.offset is None and model.contrast < 0.01:
-        found.update(few)
+    found.update(
+        i for i, fit in enumerate(fits) if fit.exact and fit.nonzeros <= 2 and _flat(problem)
+    )
     if model.conjugate_blind and problem.offset is None:  # x may be complex though z is not
         found.update(i for i, fit in enumerate(fits) if not fit.exact)
     return found
@@ -51,7 +63,7 @@ def _shaken(problem: Problem, z: Array) -> list[list[float]]:
     shake = random_array(np.random.default_rng(0), (1, model.n), model.signal_dtype)
     other, goal = z * (1 + SHAKE * model.backend.array(shake)), problem.tol**2 * problem.energy
     for _ in range(SETTLING_STEPS // problem.kernels.column_steps):
-        other, field = model.fit(other, problem.amplitudes, problem.offset, goal)
+        other, field = model.fit(other, problem.amplitudes, problem.offset, goal, model.n)
     return _compared(problem, z, other, field)
 
 

@@ -117,7 +117,9 @@ def _direct_start(problem: Problem) -> Iterate:
         return iterate_at(problem, problem.largest(problem.x0, pursuit.most_nonzeros(problem)))
     if problem.offset is not None:
         return iterate_at(problem, problem.zeros())
-    size = problem.k or max(1, int(FIRST_SUPPORT * problem.model.m))
+    size = problem.k or min(
+        max(1, int(FIRST_SUPPORT * problem.model.m)), pursuit.most_nonzeros(problem)
+    )
     return pursuit.fitted(problem, seeds.likeliest_support(problem, size))
 
 

@@ -50,7 +50,9 @@ def _step(problem: Problem, state: Iterate) -> Iterate:
 
 def fitted(problem: Problem, z: Array) -> Iterate:
     goal = (problem.tol / 2) ** 2 * problem.energy
-    z, field = problem.model.fit(z, problem.amplitudes, problem.offset, goal)
+    z, field = problem.model.fit(
+        z, problem.amplitudes, problem.offset, goal, most_nonzeros(problem)
+    )
     return iterate_at(problem, z, RATIO if problem.k else 0, field)
 
 

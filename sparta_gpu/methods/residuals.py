@@ -52,6 +52,9 @@ def measure(problem: Problem, used: Problem, z: Array, field: Array) -> list[Fit
     loss = dot(gap, gap)
     nonzeros = xp.astype(xp.count_nonzero(substantial(used, z, loss), axis=1), loss.dtype)
     mean = (xp.sum(psi, axis=1) / used.count)[:, None]
+    if model.row_norms is not None:  # the rows' gains are known, so they earn a fit nothing
+        norms = used.in_use(xp.broadcast_to(model.row_norms, psi.shape))
+        mean = norms * (xp.sum(psi, axis=1) / xp.sum(norms, axis=1))[:, None]
     deviation = xp.sum(used.in_use(xp.abs(psi - mean)), axis=1)
     if used.offset is not None:
         change = xp.sum(used.in_use(xp.abs(psi - xp.abs(used.offset))), axis=1)

@@ -49,4 +49,4 @@ class SparseAltMin(Flow):
         target = state.field - state.misfit
         offset = -target if problem.offset is None else problem.offset - target
         zeros = problem.xp.minimum(problem.amplitudes, 0.0)
-        return problem.model.fit(state.z, zeros, offset, problem.each(0))[0]
+        return problem.model.fit(state.z, zeros, offset, problem.each(0), problem.k or 0)[0]

@@ -15,7 +15,7 @@ from ..backend import Array
 from ..problem import Problem
 from ..rows import take
 from . import residuals
-from .ambiguity import ambiguous, is_dense
+from .ambiguity import ambiguous, may_be_bettered
 from .driver import Ending
 from .residuals import Fit, Response
 
@@ -147,10 +147,9 @@ def _decide(
 
     if success := status in SUCCESSES:
         hint = Hint.MORE_NONZEROS if underfit else Hint.NONE
-    sparsest = problem.k is not None or not is_dense(problem, fit)
     residual = math.sqrt(fit.plain_loss / max(fit.plain_energy, 1e-300))
     counts = round(fit.nonzeros), round(fit.offered - fit.used)
-    certain = success and close and sparsest and not underfit
+    certain = success and close and not underfit and not may_be_bettered(problem, fit)
     return Verdict(status, residual, *counts, hint, evidence, certain)
 
 

@@ -114,10 +114,10 @@ class MatrixModel(Model):
         return self.adjoint(misfit)
 
     def fit(
-        self, z: Array, amplitudes: Array, offset: Array | None, goal: Array
+        self, z: Array, amplitudes: Array, offset: Array | None, goal: Array, most: int
     ) -> tuple[Array, Array]:
         return self.backend.kernels.fit_columns(
-            self.matrix, self.rows, self.columns, z, amplitudes, offset, goal
+            self.matrix, self.rows, self.columns, z, amplitudes, offset, goal, most
         )
 
     def scores(self, weights: Array) -> Array:
@@ -128,11 +128,7 @@ class MatrixModel(Model):
         return self.matrix[rows, :] * self.columns * self.rows[rows, None]
 
     def take_columns(self, indices: Array) -> Array:
-        xp, flat = self.backend.xp, self.backend.xp.reshape(indices, (-1,))
-        everything = xp.arange(self.m, device=self.backend.device)
-        picked = self.matrix[everything[None, :], flat[:, None]]
-        scaled = picked * xp.take(self.columns, flat)[:, None] * self.rows
-        return xp.reshape(scaled, (*indices.shape, self.m))
+        return self.backend.kernels.take_columns(self.matrix, self.rows, self.columns, indices)
 
 
 def _evenness(sums: np.ndarray, total: float) -> float:

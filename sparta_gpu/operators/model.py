@@ -104,9 +104,9 @@ class Model:
         return self.backend.xp.reshape(z, (x.shape[0], self.n))
 
     def fit(
-        self, z: Array, amplitudes: Array, offset: Array | None, goal: Array
+        self, z: Array, amplitudes: Array, offset: Array | None, goal: Array, most: int
     ) -> tuple[Array, Array]:
-        """z with its nonzeros refitted to the amplitudes, and its field."""
+        """z with its nonzeros, at most `most` a row, refitted to the amplitudes, and its field."""
         return self.backend.kernels.fit_support(
             self.forward, self.adjoint, z, amplitudes, offset, goal, OPERATOR_FIT_STEPS
         )

@@ -85,10 +85,7 @@ def _on_columns(
     v = guess
     for _ in range(steps):
         v = _unit(problem, (matrix @ v[:, :, None])[:, :, 0])
-    padded = xp.concat([v, xp.zeros_like(v[:, :1])], axis=1)
-    return xp.take_along_axis(
-        padded, problem.kernels.clip(xp.argsort(order, axis=1), 0, width), axis=1
-    )
+    return problem.kernels.spread_out(v, order)
 
 
 def _on_operator(

@@ -162,6 +162,7 @@ class CpuKernels(PortableKernels):
         amplitudes: Array,
         offset: Array | None,
         goal: Array,
+        most: int,
     ) -> tuple[Array, Array]:
         dtype = np.result_type(A, z, z if offset is None else offset)
         real = not self.is_complex(z)
