@@ -98,7 +98,8 @@ def large(seed, trials, device):
         first = first or rate
         yield (
             f"{side}×{side}, 1% nonnegative, one pattern, single precision",
-            f"error {error:.0e}, {peak / 1e9:.2f} GB in all, {seconds:.1f} s ({rate / first:.2f}× n log n)",
+            f"error {error:.0e}, {peak / 1e9:.2f} GB in all, "
+            f"{seconds:.1f} s ({rate / first:.2f}× n log n)",
         )
 
 

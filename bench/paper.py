@@ -1,8 +1,8 @@
 """The paper's five experiments, with "auto" added: `python -m bench.paper`.
 
-It prints tables and writes one figure an experiment. Every trial draws a new matrix and signal.
-Once a method has gone all one way at two points in a row, on the side of a sweep where that can
-only continue, its remaining points are not run and not drawn.
+It prints tables and writes one figure an experiment. Every trial has its own signal and noise, and
+each group of 25 its own matrix. A sweep runs from easy to hard, and drops a method that has failed
+every trial at two points in a row.
 """
 
 from pathlib import Path
@@ -14,12 +14,14 @@ import sparta_gpu as sg
 
 from . import harness, problems
 
-TUNED = sg.ThresholdedWF(step=0.1, alpha=1.5)
+GROUP = 25  # trials that share a matrix and are solved as one batch
+ITERATIONS = 1000  # the paper's limit
+TUNED = sg.ThresholdedWF(step=0.23, alpha=1.5)
 # Each contender's method, and the k that it is told given the true one.
 CONTENDERS = {
     "TAF": ("taf", lambda k: None),
     "thresholded WF": ("thresholded_wf", lambda k: None),
-    "thresholded WF, μ = 0.1, α = 1.5": (TUNED, lambda k: None),
+    "thresholded WF, μ = 0.23, α = 1.5": (TUNED, lambda k: None),
     "sparse AltMin": ("sparse_altmin", lambda k: k),
     "SPARTA, k = 32": ("sparta", lambda k: 32),
     "SPARTA": ("sparta", lambda k: k),
@@ -38,37 +40,57 @@ def run(name, A, y, k, device, **settings):
     return harness.quietly(A, y, told(k), method=method, device=device, **settings)
 
 
-def success_trial(task):
-    names, seed, m, n, k, device = task
-    A, x, y = problems.dense_problem([seed, m, k], m, n, k)
-    return [sg.relative_error(run(name, A, y, k, device).x, x) < harness.SOLVED for name in names]
+def draw(group, m, n, k=10, matrix="real"):
+    """A generator, a matrix, and the signals of a group of trials with their amplitudes."""
+    seed, count = group
+    rng = np.random.default_rng([seed, m, k])
+    A = problems.MATRICES[matrix](rng, m, n)
+    X = np.array([problems.sparse_signal(rng, n, k, matrix) for _ in range(count)])
+    return rng, A, X, np.abs(X @ A.T)
 
 
-def noise_trial(task):
-    name, seed, m, n, decibels, device = task
-    A, x, y = problems.dense_problem([seed, m], m, n)
-    noise = np.random.default_rng([seed, 1]).standard_normal((len(decibels), m))
-    noise *= np.sqrt(np.mean(y**2) / 10 ** (decibels[:, None] / 10))
-    return sg.relative_error(
-        run(name, A, y + noise, 10, device).x, np.tile(x, (len(noise), 1)), ndim=1
-    )
+def success_trials(task):
+    name, group, m, n, k, device = task
+    _, A, X, Y = draw(group, m, n, k)
+    return sg.relative_error(run(name, A, Y, k, device).x, X, ndim=1) < harness.SOLVED
 
 
-def convergence_trial(task):
-    """The true error after each iteration, held at its last value up to `length`."""
-    name, seed, m, n, matrix, deviation, length, device = task
-    A, x, y = problems.dense_problem(seed, m, n, 10, matrix)
-    y, errors = y + deviation * np.random.default_rng([seed, 1]).standard_normal(m), []
-    watch = {"callback": lambda progress: errors.append(sg.relative_error(progress.x, x))}
-    final = sg.relative_error(run(name, A, y, 10, device, max_iter=length, **watch).x, x)
-    return errors + [final] * (length - len(errors))
+def noise_trials(task):
+    name, group, m, n, decibels, device = task
+    rng, A, X, Y = draw(group, m, n)
+    deviation = np.sqrt(np.mean(Y**2, axis=1, keepdims=True) / 10 ** (decibels / 10))
+    noisy = Y + deviation * rng.standard_normal(Y.shape)
+    return sg.relative_error(run(name, A, noisy, 10, device).x, X, ndim=1)
+
+
+def convergence_trials(task):
+    """The true error after each iteration, held at its last value up to ITERATIONS."""
+    name, group, m, n, matrix, deviation, device = task
+    rng, A, X, Y = draw(group, m, n, matrix=matrix)
+    curves = [[] for _ in X]
+
+    def watch(progress):
+        errors = sg.relative_error(progress.x, X[progress.signals], ndim=1)
+        for signal, error in zip(progress.signals, errors, strict=True):
+            curves[signal].append(error)
+
+    noisy = Y + deviation * rng.standard_normal(Y.shape)
+    result = run(name, A, noisy, 10, device, max_iter=ITERATIONS, callback=watch)
+    finals = sg.relative_error(result.x, X, ndim=1)
+    return [c + [final] * (ITERATIONS - len(c)) for c, final in zip(curves, finals, strict=True)]
 
 
 class Experiments:
     def __init__(self, arguments, pool):
         self.quick, self.device, self.folder = arguments.quick, arguments.device, arguments.output
-        self.seeds = range(arguments.seed, arguments.seed + (2 if self.quick else arguments.trials))
+        trials = 2 if self.quick else max(2, arguments.trials)
+        groups = np.array_split(np.arange(trials), -(-trials // GROUP))
+        self.groups = [(arguments.seed + i, len(group)) for i, group in enumerate(groups)]
         self.n, self.pool = 100 if self.quick else 1000, pool
+
+    def trials(self, function, name, *arguments):
+        tasks = [(name, group, *arguments, self.device) for group in self.groups]
+        return np.concatenate(self.pool.map(function, tasks, 1))
 
     def plot(self, name, xlabel, ylabel, curves, published=None, **settings):
         figure = Figure(figsize=(7.5, 4), layout="constrained")
@@ -90,19 +112,16 @@ class Experiments:
         figure.legend(loc="outside right upper", fontsize=8, frameon=False)
         figure.savefig(self.folder / f"{name}.png", dpi=100)
 
-    def sweep(self, label, points, names, settled_at):
+    def sweep(self, label, points, names):
         """Success rates at each (m, k) of `points`, a dictionary by the value to show."""
         rates = {name: {} for name in names}
         harness.heading(label, *names)
         for value, (m, k) in points.items():
-            live = [name for name in names if list(rates[name].values())[-2:] != [settled_at] * 2]
+            live = [name for name in names if list(rates[name].values())[-2:] != [0, 0]]
             if not live:
                 break
-            tasks = [(live, seed, m, self.n, k, self.device) for seed in self.seeds]
-            for name, rate in zip(
-                live, np.mean(self.pool.map(success_trial, tasks, 1), axis=0), strict=True
-            ):
-                rates[name][value] = rate
+            for name in live:
+                rates[name][value] = self.trials(success_trials, name, m, self.n, k).mean()
             harness.row(
                 value, *(f"{rates[name][value]:.2f}" if name in live else "" for name in names)
             )
@@ -117,7 +136,7 @@ class Experiments:
             if self.quick
             else [50, 75, 100, 150, *range(200, 1001, 100), 1500, 2000, 2500, 3000]
         )
-        curves = self.sweep("m", {m: (m, 10) for m in sizes}, list(CONTENDERS), 1)
+        curves = self.sweep("m", {m: (m, 10) for m in sizes[::-1]}, list(CONTENDERS))
         ticks = {"xticks": [50, 100, 300, 1000, 3000], "xticklabels": [0.05, 0.1, 0.3, 1, 3]}
         self.plot(
             "success-by-m", "m / n", "success rate", curves, PUBLISHED_BY_M, xscale="log", **ticks
@@ -130,24 +149,21 @@ class Experiments:
             else [5, 10, 15, 20, 25, 30, 35, 40, 50, 60, 80, 100, 150, 200, 250, 300, 325, 350, 400]
         )
         names = [name for name in CONTENDERS if name != "SPARTA, k = 32"]
-        curves = self.sweep("k", {k: (self.n, k) for k in sizes}, names, 0)
+        curves = self.sweep("k", {k: (self.n, k) for k in sizes}, names)
         ticks = {"xticks": [5, 10, 35, 100, 400], "xticklabels": [5, 10, 35, 100, 400]}
         self.plot(
             "success-by-k", "k", "success rate", curves, PUBLISHED_BY_K, xscale="log", **ticks
         )
 
-    def convergence(self, figure, names, m, n, matrix, deviation, length):
+    def convergence(self, figure, names, m, n, matrix, deviation):
         curves = {}
         harness.heading(
             "method", "median final error", "iterations to within twice that", "below 1e-5"
         )
         for name in names:
-            tasks = [
-                (name, seed, m, n, matrix, deviation, length, self.device) for seed in self.seeds
-            ]
-            errors = np.array(self.pool.map(convergence_trial, tasks, 1))
+            errors = self.trials(convergence_trials, name, m, n, matrix, deviation)
             median = np.median(errors, axis=0)
-            curves[name] = np.arange(1, length + 1), median, {"color": COLOURS[name]}
+            curves[name] = np.arange(1, ITERATIONS + 1), median, {"color": COLOURS[name]}
             settled, solved = (
                 1 + np.argmax(median <= 2 * median[-1]),
                 np.mean(errors[:, -1] < harness.SOLVED),
@@ -157,7 +173,7 @@ class Experiments:
 
     def noisy_convergence(self):
         names = [name for name in CONTENDERS if name != "SPARTA, k = 32"]
-        self.convergence("noisy-convergence", names, 3 * self.n, self.n, "real", 0.1, 1000)
+        self.convergence("noisy-convergence", names, 3 * self.n, self.n, "real", 0.1)
 
     def error_by_snr(self):
         """SNR = 10 log10(mean |Ax|² / σ²). The paper sums over the readings instead."""
@@ -165,14 +181,10 @@ class Experiments:
         harness.heading("mean error at SNR", *(f"{level} dB" for level in decibels))
         for name in ("SPARTA", "auto"):
             for ratio, style in ((1, "o-"), (2, "s--"), (3, "^:")):
-                tasks = [
-                    (name, seed, ratio * self.n, self.n, decibels, self.device)
-                    for seed in self.seeds
+                label, m = f"{name}, m/n = {ratio}", ratio * self.n
+                errors = [
+                    self.trials(noise_trials, name, m, self.n, level).mean() for level in decibels
                 ]
-                errors, label = (
-                    np.mean(self.pool.map(noise_trial, tasks, 1), axis=0),
-                    f"{name}, m/n = {ratio}",
-                )
                 curves[label] = (
                     decibels,
                     errors,
@@ -183,7 +195,7 @@ class Experiments:
 
     def complex_convergence(self):
         m, n = (300, 600) if self.quick else (1000, 20_000)
-        self.convergence("complex-convergence", ["SPARTA", "auto"], m, n, "complex", 0, 1000)
+        self.convergence("complex-convergence", ["SPARTA", "auto"], m, n, "complex", 0)
 
 
 NAMES = ("success_by_m", "success_by_k", "noisy_convergence", "error_by_snr", "complex_convergence")

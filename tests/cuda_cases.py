@@ -41,7 +41,7 @@ def check_selection(kernels, dtype, n, place=np.asarray):
 
 
 def solve_on(kernels, matrix="real", dtype=np.float64, **settings):
-    """A whole solve, as if the host were a device that has these kernels. Returns it and its error."""
+    """A whole solve and its error, as if the host were a device with these kernels."""
     A, x, y = dense_problem(3, 40, 6, 2, matrix)
     backend = Backend(np, "cpu", "stand-in", kernels, HOST.transforms)
     with mock.patch.dict(sg.solve.__globals__, select=lambda *_: backend):

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import error, quietly, single
 
 import sparta_gpu as sg
 from bench import recovery
 from bench.problems import dense_problem, gaussian, with_photon_noise
+from helpers import error, quietly, single
 from sparta_gpu.backend import to_host
 
 

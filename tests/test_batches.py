@@ -4,9 +4,9 @@ import importlib
 
 import numpy as np
 import pytest
-from helpers import METHODS, batch_problem, image_problem, quietly
 
 import sparta_gpu as sg
+from helpers import METHODS, batch_problem, image_problem, quietly
 from sparta_gpu.backend import to_host
 
 

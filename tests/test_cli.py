@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
-from helpers import batch_problem, bead_distances
 from PIL import Image
 
 import sparta_gpu as sg
 from bench.problems import quarter_masks, sparse_signal
+from helpers import batch_problem, bead_distances
 from sparta_gpu.cli import main
 from sparta_gpu.files.reading import open_source
 
@@ -19,7 +19,7 @@ A, X, Y = batch_problem(5)
 
 @pytest.fixture
 def sparta(tmp_path, monkeypatch, capsys):
-    """Runs a command line in a folder that holds A.npy, y.npy and Y.npy; returns what it printed."""
+    """Runs a command in a folder with A.npy, y.npy and Y.npy; returns what it printed."""
     monkeypatch.chdir(tmp_path)
     for name, array in (("A", A), ("y", Y[0]), ("Y", Y)):
         np.save(f"{name}.npy", array)
@@ -86,7 +86,8 @@ def test_the_librarys_options(sparta):
     np.save("start.npy", 0.9 * x)
     line = "solve y.npy --matrix A.npy --shape 8x10 --basis dct --offset 1+2i --signal real -k 3"
     sparta(
-        f"{line} --method sparta --x0 start.npy --tol 1e-11 --max-iter 500 --seed 4 --device cpu -o x.h5"
+        f"{line} --method sparta --x0 start.npy --tol 1e-11 "
+        "--max-iter 500 --seed 4 --device cpu -o x.h5"
     )
     result = sg.load_result("x.h5")
     np.testing.assert_allclose(result.x, x, atol=1e-9)
@@ -157,7 +158,8 @@ def test_a_stack_of_holograms_with_a_background(sparta):
     tifffile.imwrite("frames.tif", light * abs(1 + H @ objects) ** 2)
     tifffile.imwrite("empty.tif", light)
     sparta(
-        "hologram frames.tif --wavelength 0.5 --pixel 1 --distance 60 --background empty.tif -k 6 -o x.npy"
+        "hologram frames.tif --wavelength 0.5 --pixel 1 --distance 60 "
+        "--background empty.tif -k 6 -o x.npy"
     )
     assert worst(np.load("x.npy"), objects, 2) < 0.02
 

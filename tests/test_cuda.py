@@ -10,18 +10,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import run_python
 
-import sparta_gpu as sg
+from helpers import run_python
 
 pytestmark = pytest.mark.cuda
 if importlib.util.find_spec("numba_cuda") is None:
     pytest.skip('needs the "cuda12" extra, but no GPU', allow_module_level=True)
 
-from cuda_cases import check_selection, mismatches, solve_on
-from cuda_tools import MODULES, RecordingLauncher, SerialLauncher, all_kernels, signatures
 from numba import cuda
 
+from cuda_cases import check_selection, mismatches, solve_on
+from cuda_tools import MODULES, RecordingLauncher, SerialLauncher, all_kernels, signatures
 from sparta_gpu.backend import checked_kernels
 from sparta_kernels.checked import DTYPES
 from sparta_kernels.cuda import CudaKernels, Launcher
@@ -32,15 +31,17 @@ each_dtype = pytest.mark.parametrize("dtype", DTYPES)
 
 def test_kernels_and_a_whole_solve_in_the_simulator():
     code = """
-    import sys, numpy as np, sparta_gpu as sg
-    sys.setswitchinterval(1e-5)  # the simulator polls its threads while holding the GIL
+    import threading, time, numpy as np, sparta_gpu as sg
+    # The simulator polls its threads in a loop that holds the GIL; a nap lets them run.
+    alive = threading.Thread.is_alive
+    threading.Thread.is_alive = lambda thread: time.sleep(5e-5) or alive(thread)
     from numba import cuda
     from cuda_cases import mismatches, solve_on
     from sparta_kernels.checked import DTYPES
     from sparta_kernels.cuda import CudaKernels, Launcher
     assert "simulator" in cuda.jit.__module__
-    kernels = CudaKernels(np, Launcher(threads=2, tile=4, most_blocks=2))
-    print(*(name for dtype in DTYPES for name in mismatches(kernels, dtype, 18)))
+    kernels = CudaKernels(np, Launcher(threads=2, tile=8, most_blocks=2))
+    print(*(name for dtype in DTYPES for name in mismatches(kernels, dtype, 33)))
     kernels = CudaKernels(np, Launcher(threads=2, tile=32))
     result, error = solve_on(kernels)
     print(result.kernels, result.status, error < 1e-8)
@@ -158,7 +159,7 @@ def test_the_grid_is_capped_and_long_rows_use_many_blocks():
 
     Launcher()(Kernel(), 1 << 33)
     assert grids == [(65535, 256, 1 << 33)]
-    for shape, launches, blocks in (((5000, 1000), 1, 5000), ((1, 1 << 24), 16, 4096)):
+    for shape, launches, blocks in (((5000, 1000), 2, 5000), ((1, 1 << 24), 16, 4096)):
         launcher, z, each = RecordingLauncher(), np.empty(shape, "f4"), np.zeros(shape[0], "f4")
         CudaKernels(np, launcher).threshold_step(z, z, each, each.astype(int), each, False)
         assert (len(launcher.launches), launcher.launches[0][1][0]) == (launches, blocks)

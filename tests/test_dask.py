@@ -9,9 +9,9 @@ import distributed
 import numpy as np
 import pytest
 import threadpoolctl
-from helpers import batch_problem, image_problem
 
 import sparta_gpu as sg
+from helpers import batch_problem, image_problem
 from sparta_gpu.cli import main
 from sparta_kernels.cpu.threads import thread_count
 

@@ -3,11 +3,11 @@
 import array_api_strict
 import numpy as np
 import pytest
-from helpers import METHODS, error, image_problem, quietly
 
 import sparta_gpu as sg
 from bench.problems import dense_problem
 from bench.traffic import host_reads
+from helpers import METHODS, error, image_problem, quietly
 from sparta_gpu.backend import count_gpus
 
 

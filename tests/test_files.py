@@ -11,10 +11,10 @@ import pytest
 import scipy.io
 import scipy.sparse
 import tifffile
-from helpers import batch_problem, image_problem, quietly, single
 from PIL import Image
 
 import sparta_gpu as sg
+from helpers import batch_problem, image_problem, quietly, single
 from sparta_gpu.files import results
 from sparta_gpu.files.reading import open_source
 from sparta_gpu.files.source import FileError

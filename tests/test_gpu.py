@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from cuda_cases import check_selection, mismatches
-from helpers import batch_problem, error, image_problem
 
 import sparta_gpu as sg
+from cuda_cases import check_selection, mismatches
+from helpers import batch_problem, error, image_problem
 from sparta_gpu.backend import HOST, count_gpus, select
 from sparta_gpu.cli import main
 from sparta_kernels.checked import DTYPES

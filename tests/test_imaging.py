@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import skimage.data
 import tifffile
-from helpers import bead_distances, error, image_problem, quietly, single
 
 import sparta_gpu as sg
 from bench import harness, imaging
-from bench.problems import hubble, quarter_masks, sparse_signal
+from bench.problems import hubble, quarter_masks, sparse_signal, with_photon_noise
+from helpers import bead_distances, error, image_problem, quietly, single
 from sparta_gpu.memory import bytes_per_signal
 from sparta_gpu.request import check_request
 
@@ -91,3 +91,10 @@ def test_memory_is_within_the_stated_multiple(kind, patterns, awkward):
     quietly(A, y, **settings, **extras)
     peak = harness.peak_bytes(lambda: quietly(A, y, **settings, **extras))
     assert 0.25 < peak / bytes_per_signal(check_request(A, y.dtype, **settings)) < 1
+
+
+@pytest.mark.parametrize("kind, patterns", [("real", 2), ("complex", 3)])
+def test_noise_does_not_inflate_k(kind, patterns):
+    A, _, y = image_problem(1, (64, 64), patterns, 400, kind)
+    counts = with_photon_noise(np.random.default_rng(0), y, 100)
+    assert 360 < sg.solve(A, counts, signal=kind, measured="intensity").k < 460

@@ -4,10 +4,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import error, quietly, single
 
 import sparta_gpu as sg
 from bench.problems import dense_problem
+from helpers import error, quietly, single
 
 A, X, Y = dense_problem(0, 120, 80, 3)
 

@@ -8,9 +8,9 @@ import time
 
 import numpy as np
 import pytest
-from helpers import batch_problem, run_python
 
 import sparta_gpu as sg
+from helpers import batch_problem, run_python
 from sparta_gpu.cli import main
 from sparta_gpu.result import columns_of
 

@@ -9,10 +9,10 @@ import pywt
 import scipy.fft
 import scipy.sparse
 import scipy.sparse.linalg
-from helpers import error, quietly, single
 
 import sparta_gpu as sg
 from bench.problems import dense_problem, gaussian, quarter_masks, sparse_signal
+from helpers import error, quietly, single
 from sparta_gpu.backend import numpy_dtype, to_host
 from sparta_gpu.operators import build
 

@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import run_python
 
 import sparta_kernels
+from helpers import run_python
 
 SETUP = """
 import numpy as np, sparta_gpu as sg
@@ -54,7 +54,7 @@ def test_a_second_process_loads_from_the_cache_and_little_else():
 import sys
 from sparta_kernels.cpu import matrix
 print(recovered(0), len(matrix.fit_columns.stats.cache_misses))
-print(*{"scipy.linalg", "scipy.fft", "matplotlib", "h5py", "dask", "cupy", "tqdm"} & set(sys.modules))
+print(*set("scipy.linalg scipy.fft matplotlib h5py dask cupy tqdm".split()) & set(sys.modules))
 """
     run_python(SETUP + code)
     assert run_python(SETUP + code).split() == ["True", "0"]

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import scipy.io
-from helpers import error, quietly
 
 import sparta_gpu as sg
 from bench.plain_sparta import plain_sparta
 from bench.problems import dense_problem
+from helpers import error, quietly
 from sparta_gpu.backend import to_host
 
 

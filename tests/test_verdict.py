@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import METHODS, error, image_problem, quietly
 
 import sparta_gpu as sg
 from bench import honesty
 from bench.problems import dense_problem, gaussian, quarter_masks, sparse_signal
+from helpers import METHODS, error, image_problem, quietly
 
 BRIEFLY = sg.Auto(restarts=3)
 
@@ -106,3 +106,20 @@ def test_pixels_under_no_mask_are_owned_up_to():
     with pytest.warns(sg.RecoveryWarning, match="affect no measurement"):
         result = sg.solve(A, abs(A @ x), signal="nonnegative")
     assert error(result, x * (masks[0] != 0)) < 1e-7
+
+
+@pytest.mark.parametrize("kind, patterns", [("nonnegative", 1), ("real", 2), ("complex", 3)])
+@pytest.mark.parametrize("k", [3, 6, 15])
+def test_a_shifted_copy_of_a_few_bright_entries_is_not_claimed(kind, patterns, k):
+    runs = []
+    for seed in range(6):
+        A, x, y = image_problem(seed, (32, 32), patterns, k, kind)
+        result = quietly(A, y, k if seed % 2 else None, signal=kind, method=sg.Auto(restarts=1))
+        runs.append((result.success, error(result, x) > 0.1))
+    assert (True, True) not in runs
+    assert (False, True) in runs
+
+
+def test_an_exact_shifted_copy_is_found_on_every_backend(place):
+    A, x, y = image_problem(0, (32, 32), 2, 3, "real")
+    assert quietly(A, place(y), 3, signal="real", x0=place(x)).status == "ambiguous"

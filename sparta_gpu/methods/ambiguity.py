@@ -1,15 +1,21 @@
 """Looking for another signal that fits the data as well as the estimate does."""
 
+import itertools
+
 import numpy as np
 
 from ..backend import Array, to_host
-from ..operators.protocol import random_array
+from ..operators.protocol import at_precision, random_array
 from ..problem import Problem
 from ..rows import take
 from .residuals import EXACT, Fit
 
 DENSE = 0.25  # share of nonzeros beyond which sparsity no longer singles out one answer
 FEW = 10  # among this many nonzeros, two may hold nearly all the energy
+FEW_BRIGHT = 100  # entries that share the energy; more never all agree with the masks by chance
+PEAK = 7.0  # times the mean power; noise has under 1% of its spectrum above that
+PEAKED = 0.04
+TOLD_APART = 8  # noise variances by which a rival's loss must be worse to rule it out
 DISTINCT = 0.05  # relative distance at which a twin is another answer
 SHAKE = 0.3  # relative size of the disturbance that a unique answer must come back from
 SETTLING_STEPS = 160
@@ -34,9 +40,14 @@ def may_be_bettered(problem: Problem, fit: Fit) -> bool:
 def ambiguous(problem: Problem, z: Array, fits: list[Fit]) -> set[int]:
     """The rows that have a rival."""
     model, found = problem.model, set()
-    for twin in model.twins(z):
+    twins = model.twins(z)
+    if model.n > 1 and _few_bright(problem, z) is not None:
+        by_chance = model.operator._chance_twins(model.to_signal(z), problem.nonnegative)
+        twins = itertools.chain(twins, map(model.from_signal, by_chance))
+    for twin in twins:
         for i, (loss, distance) in enumerate(_compared(problem, z, twin, problem.field(twin))):
-            alike = abs(loss - fits[i].loss) <= 1e-4 * loss + EXACT**2 * fits[i].energy
+            fit = fits[i]
+            alike = loss <= fit.loss * (1 + 1e-4 + TOLD_APART / fit.used) + EXACT**2 * fit.energy
             if alike and distance > DISTINCT**2:
                 found.add(i)
 
@@ -55,6 +66,40 @@ def ambiguous(problem: Problem, z: Array, fits: list[Fit]) -> set[int]:
     if model.conjugate_blind and problem.offset is None:  # x may be complex though z is not
         found.update(i for i, fit in enumerate(fits) if not fit.exact)
     return found
+
+
+def _few_bright(problem: Problem, z: Array) -> Array | None:
+    """Which rows a Fourier operator could shift unnoticed; None if there are none."""
+    xp, model = problem.xp, problem.model
+    if model.has_columns or model.basis is not None or problem.offset is not None:
+        return None
+    power = problem.kernels.power(z)
+    bright = xp.sum(power, axis=1) ** 2 < FEW_BRIGHT * problem.kernels.dot(power, power)
+    return bright if xp.any(bright) else None
+
+
+def misplaced(problem: Problem, z: Array, field: Array) -> list[bool]:
+    """Whether the residual betrays a shifted copy of the answer.
+
+    Under a Fourier operator a few bright entries fit in many places, wherever the masks happen to
+    agree on them. What is then left over is their interference with the fainter ones, which shows
+    as peaks in the spectrum of the intensity residual. Noise has a flat spectrum.
+    """
+    xp, model, kernels = problem.xp, problem.model, problem.kernels
+    if (bright := _few_bright(problem, z)) is None:
+        return [False] * z.shape[0]
+    miss = problem.in_use(problem.amplitudes**2 - kernels.power(field))
+    miss = problem.in_use(miss - (xp.sum(miss, axis=1) / problem.count)[:, None])
+    A = model.operator
+    frames = model.backend.array(
+        xp.reshape(miss, (-1, *A.out_shape)), at_precision("c", model.real_dtype)
+    )
+    spectrum = model.backend.transforms.fft(frames, min(len(A.in_shape), len(A.out_shape)))
+    spectrum = kernels.power(xp.reshape(spectrum, miss.shape))
+    total = xp.maximum(xp.sum(spectrum, axis=1), 1e-30)
+    peaks = xp.where(spectrum > (total * PEAK / model.m)[:, None], spectrum, 0.0)
+    bar = PEAKED + PEAK * 4 / model.m  # two chance peaks, each with its mirror image
+    return list(to_host(bright & (xp.sum(peaks, axis=1) > bar * total)).tolist())
 
 
 def _shaken(problem: Problem, z: Array) -> list[list[float]]:

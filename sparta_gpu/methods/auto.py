@@ -16,12 +16,13 @@ from .base import Iterate, Method, iterate_at, pass_messages
 from .driver import Run
 from .outliers import screened
 from .reweighting import reweighted
-from .verdict import LOOSE_EVIDENCE, SUCCESSES, Status, Verdict, judge
+from .verdict import SUCCESSES, Status, Verdict, judge
 
 MOST_RESTARTS = 150
 LEAST_RESTARTS = 3
 RESTART_WORK = 2e8  # the default number of restarts is this over the cost of one product with A
 FFT_WORK = 200  # multiply-adds of a matrix product that one reading of an FFT is worth
+FIT_WORK = 40  # and columns of the matrix that one nonzero is worth
 FIRST_SUPPORT = 0.01  # entries a reading to try first when k is unknown
 # A fit that is meaningful but loose may be noisy, or may be a local minimum. It stands once this
 # share of the restarts in a row has failed to add PROGRESS to its evidence.
@@ -56,7 +57,7 @@ class Auto(Method):
         if self.restarts is not None or problem.x0 is not None:
             return self.restarts or 0
         model = problem.model
-        work = model.m * (model.n if model.has_columns else FFT_WORK)
+        work = model.m * (model.n + FIT_WORK * (problem.k or 0) if model.has_columns else FFT_WORK)
         return min(max(int(RESTART_WORK // work), LEAST_RESTARTS), MOST_RESTARTS)
 
     def recover(self, problem: Problem, run: Run) -> tuple[Array, list[Verdict]]:
@@ -105,8 +106,7 @@ class _Record:
         cut_short = verdict.status in (Status.MAX_ITER, Status.STOPPED)
         if cut_short and self.best.status not in SUCCESSES:
             self.best = self.best._replace(status=verdict.status)
-        settled = self.best.evidence > LOOSE_EVIDENCE or self.best.status == Status.AMBIGUOUS
-        stands = settled and self._left <= 0
+        stands = self.best.plausible and self._left <= 0
         self.done = verdict.certain or cut_short or stands or verdict.status == Status.UNOBSERVED
         return better
 

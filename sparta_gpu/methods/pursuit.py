@@ -16,6 +16,7 @@ MOST_REVIEWS = 6  # outliers of very different sizes come to light one size at a
 WORTH_REFITTING = 0.05  # relative change in the residual after a review
 # With k unknown, at most this many real unknowns for each independent reading.
 MOST_UNKNOWNS = 0.5
+STRICTNESS = {1: 1.0, 2: 2.5}  # by signal_dims; lets in about one false entry in ten
 
 
 def most_nonzeros(problem: Problem) -> int:
@@ -31,7 +32,9 @@ def significance(problem: Problem, nonzeros: Array, noise_var: Array) -> Array:
     """
     xp, model = problem.xp, problem.model
     k = xp.maximum(nonzeros, 1.0)
-    return noise_var * (xp.log(model.n / k) + 1 + 5 / xp.sqrt(k)) * (2 / model.signal_dims)
+    rarity = xp.log(model.n / k) + STRICTNESS[model.signal_dims] + 5 / xp.sqrt(k)
+    fitted_away = xp.minimum(k * model.signal_dims / problem.count, 0.75)  # noise that z absorbed
+    return noise_var * rarity * (2 / model.signal_dims) / (1 - fitted_away)
 
 
 def _step(problem: Problem, state: Iterate) -> Iterate:

@@ -15,7 +15,7 @@ from ..backend import Array
 from ..problem import Problem
 from ..rows import take
 from . import residuals
-from .ambiguity import ambiguous, may_be_bettered
+from .ambiguity import ambiguous, may_be_bettered, misplaced
 from .driver import Ending
 from .residuals import Fit, Response
 
@@ -25,7 +25,8 @@ MOST_FREEDOM = 0.75  # real unknowns a reading, beyond which a fit proves nothin
 # it is noise.
 CLOSE = 0.12
 LOOSE_EVIDENCE = 28.0  # a looser fit needs this many nats,
-LOOSE_MARGIN = 1.6  # and must save this multiple of its cost
+LOOSE_MARGIN = 1.6  # must save this multiple of its cost,
+WIDEST = 0.7  # and must explain at least half of the readings' variance
 # Beyond this share of the spread, and with few readings, the residual could be a tail of small
 # entries. Noise would have pushed some readings to zero, so that must be seen if it is expected.
 WIDE = 0.18
@@ -76,6 +77,16 @@ class Verdict(NamedTuple):
     hint: Hint = Hint.NONE
     evidence: float = 0.0  # saving less cost
     certain: bool = False  # a success that another start would not improve
+    plausible: bool = False  # an answer that may stand once other starts have failed to beat it
+
+
+class _Symptoms(NamedTuple):
+    """What the residual of an inexact fit shows."""
+
+    response: Response | None = None
+    shifted: bool = False
+    leftover: float = 0.0
+    missing: float = 0.0
 
 
 def judge(
@@ -85,28 +96,27 @@ def judge(
     z, field = _tidy(used, z, field, endings)
     fits = residuals.measure(problem, used, z, field)
     rivalled = ambiguous(used, z, fits)
-    leftovers, responses = {}, {}
+    symptoms = {}
     if rows := [i for i, fit in enumerate(fits) if not fit.exact or fit.used < fit.offered]:
         whole, part, estimates, fields = (take(x, rows) for x in (problem, used, z, field))
-        leftovers = dict(zip(rows, residuals.leftover(whole, part, estimates, fields), strict=True))
-        responses = dict(zip(rows, residuals.response(part, fields), strict=True))
+        for i, response, shifted, (leftover, missing) in zip(
+            rows,
+            residuals.response(part, fields),
+            misplaced(part, estimates, fields),
+            residuals.leftover(whole, part, estimates, fields),
+            strict=True,
+        ):
+            symptoms[i] = _Symptoms(response, shifted and not fits[i].exact, leftover, missing)
     return z, [
-        _decide(
-            problem, fit, endings[i], i in rivalled, responses.get(i), *leftovers.get(i, (0, 0))
-        )
+        _decide(problem, fit, endings[i], i in rivalled, symptoms.get(i, _Symptoms()))
         for i, fit in enumerate(fits)
     ]
 
 
 def _decide(
-    problem: Problem,
-    fit: Fit,
-    ending: Ending,
-    rivalled: bool,
-    response: Response | None,
-    leftover: float,
-    missing: float,
+    problem: Problem, fit: Fit, ending: Ending, rivalled: bool, symptoms: _Symptoms
 ) -> Verdict:
+    response, shifted, leftover, missing = symptoms
     model = problem.model
     freedom, rounding = fit.nonzeros * model.signal_dims, float(np.finfo(model.real_dtype).eps)
     noise = math.sqrt(max(fit.loss, rounding**2 * fit.energy) / max(fit.used - freedom, 1))
@@ -116,6 +126,7 @@ def _decide(
     evidence = saving - cost if math.isfinite(saving - cost) else -1e300
     close, underfit = noise <= CLOSE * fit.spread, leftover > LEFTOVER
     hint, weak = Hint.NONE, evidence < LOOSE_EVIDENCE or saving < LOOSE_MARGIN * cost
+    weak = weak or noise > WIDEST * fit.spread
     if response is not None and not fit.exact:
         hint = _nonlinearity(response) if evidence > LEAST_EVIDENCE else Hint.NONE
         not_noise = response.dark == 0 and response.dark_if_noise > SOME_DARK
@@ -136,7 +147,7 @@ def _decide(
         status = Status.UNDERDETERMINED if fit.exact else Status.POOR_FIT
     elif underfit and (fit.exact or missing > MOST_MISSING):
         status = Status.UNDERFIT
-    elif weak and not close:
+    elif shifted or (weak and not close):
         status = Status.POOR_FIT
     elif model.unseen > MOST_UNSEEN and model.basis is None:
         status = Status.UNOBSERVED
@@ -150,7 +161,10 @@ def _decide(
     residual = math.sqrt(fit.plain_loss / max(fit.plain_energy, 1e-300))
     counts = round(fit.nonzeros), round(fit.offered - fit.used)
     certain = success and close and not underfit and not may_be_bettered(problem, fit)
-    return Verdict(status, residual, *counts, hint, evidence, certain)
+    plausible = rivalled or (
+        evidence > LOOSE_EVIDENCE and not shifted and noise <= WIDEST * fit.spread
+    )
+    return Verdict(status, residual, *counts, hint, evidence, certain, plausible)
 
 
 def _nonlinearity(response: Response) -> Hint:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .. import checks
-from ..backend import Array, Backend, backend_of, numpy_dtype
+from ..backend import Array, Backend, backend_of, numpy_dtype, to_host
 from .protocol import Operator, at_precision
 
 FLAT = 1e-5  # relative spread below which illumination counts as even, in either precision
@@ -100,3 +100,42 @@ class CodedDiffraction(Operator):
         inverse = xp.conj(mask) * turn / xp.maximum(kernels.power(mask), 1e-30)
         for twin in super()._twins(mask * x):
             yield twin * inverse
+
+    def _chance_twins(self, x: Array, nonnegative: bool) -> Iterator[Array]:
+        """The shifted copy, and the mirrored one, on whose entries the masks agree best.
+
+        Shifting every masked signal alike keeps the magnitudes. The copies stand for one signal if
+        the masks' relative phases recur at the new place, which a correlation finds for all shifts.
+        """
+        backend, ndim = backend_of(x), len(self.in_shape)
+        xp, axes, count = backend.xp, tuple(range(-ndim, 0)), x.shape[0]
+        masks = xp.reshape(self._masks(backend, numpy_dtype(x)), (-1, *self.in_shape))
+        first, is_real = masks[:1, ...], not backend.kernels.is_complex(x)
+
+        def fft(u: Array, inverse: bool = False) -> Array:
+            return backend.transforms.fft(u, ndim, inverse)
+
+        for mirrored in (False, True):
+            waves = masks * x[:, None, ...]
+            waves = xp.flip(xp.conj(waves), axis=axes) if mirrored else waves
+            lead = waves[:, :1, ...]
+            pairs = [(masks * xp.conj(first), waves * xp.conj(lead))]
+            if is_real:
+                pairs.append((first, lead * xp.abs(lead)) if nonnegative else (first**2, lead**2))
+            agreement = sum(
+                xp.sum(xp.abs(fft(fft(wanted) * xp.conj(fft(held)), True)), axis=1)
+                for wanted, held in pairs
+            )
+            skipped = 0 if mirrored else 1  # no shift at all is x itself
+            best = to_host(xp.argmax(xp.reshape(agreement, (count, -1))[:, skipped:], axis=1))
+            shifts = np.transpose(np.unravel_index(best + skipped, self.in_shape)).tolist()
+            moved = [xp.roll(lead[i, 0, ...], tuple(shifts[i]), axis=axes) for i in range(count)]
+            twin = (
+                xp.stack(moved) * xp.conj(first) / xp.maximum(backend.kernels.power(first), 1e-30)
+            )
+            if is_real:
+                turn = xp.sum(
+                    twin * xp.abs(twin) if nonnegative else twin**2, axis=axes, keepdims=True
+                )
+                twin = twin * xp.conj(xp.sign(turn) if nonnegative else xp.sqrt(xp.sign(turn)))
+            yield twin

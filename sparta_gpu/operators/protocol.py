@@ -80,6 +80,10 @@ class Operator(ABC):
         if np.dtype(self.dtype).kind == "c":
             yield xp.roll(xp.flip(xp.conj(x), axis=axes), (1,) * len(axes), axis=axes)
 
+    def _chance_twins(self, x: Array, nonnegative: bool) -> Iterator[Array]:
+        """The same for a signal with few bright entries, where a costlier search may find more."""
+        return iter(())
+
     def _rows(self, x: Any, shape: tuple[int, ...]) -> tuple[Backend, Array, tuple[int, ...]]:
         """The backend of x, x in floating point with one row a signal, and its batch shape."""
         x = checks.numeric("the input", x)

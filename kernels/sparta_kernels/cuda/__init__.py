@@ -97,13 +97,12 @@ class CudaKernels(PortableKernels):
         tail_bytes = -(-max(1, n - 1).bit_length() // 8)
         levels = keys.itemsize + tail_bytes
         k, *proposal = self._packed(k, z, gradient, step, floor, nonnegative, out, keys)
-        if n <= SHORT_ROW_TILES * launch.tile:
-            launch(selection.short_rows, rows, *proposal, bits, k, levels, tail_bytes)
-            return out
-        tasks = self._tasks(z)
-        searches = xp.empty((rows, selection.SEARCH), dtype=xp.int64)
-        totals = xp.zeros((levels, rows, selection.RADIX), dtype=xp.int64)
+        tasks, searches = self._tasks(z), xp.empty((rows, selection.SEARCH), dtype=xp.int64)
         launch(selection.propose, tasks, *proposal, k, searches, launch.tile)
+        if n <= SHORT_ROW_TILES * launch.tile:
+            launch(selection.short_rows, rows, bits, k, levels, tail_bytes, out)
+            return out
+        totals = xp.zeros((levels, rows, selection.RADIX), dtype=xp.int64)
         for level in reversed(range(levels)):
             byte = searches, level, tail_bytes, totals[level]
             launch(selection.count, tasks, bits, *byte, launch.tile)

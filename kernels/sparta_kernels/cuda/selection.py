@@ -5,8 +5,8 @@ its distance from the row's end, so no two tie and the lower index wins. The k-t
 is found a byte at a time: count the entries that match it so far by their next byte, then pick the
 byte in which the k-th falls.
 
-A short row is done by one block in one launch. A long row takes two launches a byte, and its
-blocks add their counts together in global memory.
+After the step, a short row is selected by one block in one launch. A long row takes two launches a
+byte, and its blocks add their counts together in global memory. `bits` is `keys` as integers.
 """
 
 from typing import Any
@@ -27,26 +27,8 @@ SEARCH = 4
 
 
 @device_function
-def _propose(
-    z: Array,
-    gradient: Array,
-    step: float,
-    floor: float,
-    positive: bool,
-    out: Array,
-    keys: Array,
-    start: int,
-    stop: int,
-) -> None:
-    for i in my_share(start, stop):
-        candidate = z[i] - step * gradient[i]
-        key = rank_key(candidate, positive)
-        out[i], keys[i] = candidate, key if key > floor else ZERO
-
-
-@device_function
 def _begin(search: Array, k: int) -> None:
-    search[KEY], search[TAIL], search[ROOM], search[DONE] = 0, 0, k, 0
+    search[KEY], search[TAIL], search[ROOM], search[DONE] = 0, 0, max(k, 1), 0
 
 
 @device_function
@@ -93,29 +75,14 @@ def _clear(bits: Array, start: int, stop: int, search: Array, k: int, out: Array
 
 
 @kernel
-def short_rows(
-    tasks: int,
-    z: Array,
-    gradient: Array,
-    step: Array,
-    floor: Array,
-    positive: bool,
-    out: Array,
-    keys: Array,
-    bits: Array,
-    k: Array,
-    levels: int,
-    tail_bytes: int,
-) -> None:
-    """`bits` is an integer view of `keys`. A thread reads back only the keys that it wrote."""
+def short_rows(tasks: int, bits: Array, k: Array, levels: int, tail_bytes: int, out: Array) -> None:
     counts = cuda.shared.array(RADIX, np.int32)
     search = cuda.shared.array(SEARCH, np.int64)
-    n = z.shape[1]
+    n = bits.shape[1]
     for row in my_tasks(tasks):
-        _propose(z[row], gradient[row], step[row], floor[row], positive, out[row], keys[row], 0, n)
         cuda.syncthreads()  # the last row's search is no longer being read
         if cuda.threadIdx.x == 0:
-            _begin(search, max(k[row], 1))
+            _begin(search, k[row])
         for level in range(levels - 1, -1, -1):
             _count(bits[row], 0, n, search, level, tail_bytes, counts)
             if cuda.threadIdx.x == 0:
@@ -141,10 +108,13 @@ def propose(
     tile: int,
 ) -> None:
     for task in my_tasks(tasks):
-        i, start, stop = locate(task, z.shape[1], tile)
-        _propose(z[i], gradient[i], step[i], floor[i], positive, out[i], keys[i], start, stop)
+        row, start, stop = locate(task, z.shape[1], tile)
+        for i in my_share(start, stop):
+            candidate = z[row, i] - step[row] * gradient[row, i]
+            key = rank_key(candidate, positive)
+            out[row, i], keys[row, i] = candidate, key if key > floor[row] else ZERO
         if start == 0 and cuda.threadIdx.x == 0:
-            _begin(searches[i], max(k[i], 1))
+            _begin(searches[row], k[row])
 
 
 @kernel
