@@ -3,6 +3,7 @@
 import itertools
 import threading
 import uuid
+import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -81,15 +82,26 @@ def _place_of(result: Result) -> tuple[str, str]:
     return result.device, result.kernels
 
 
+def _itself(job: Job) -> Job:
+    return job
+
+
+def _sent(client: Any, job: Job) -> Any:
+    """A future that workers fetch once each. Unlike scattered data, it survives their deaths."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Sending large graph")
+        return client.submit(_itself, job, pure=False)
+
+
 def _shipped(job: Job) -> Any:
-    """A handle on the job. With a cluster it goes straight to the workers, not in the graph."""
+    """A handle on the job. With a cluster it is sent now, and not with every `compute`."""
     try:
         from distributed import default_client
 
         client = default_client()
     except (ImportError, ValueError):
         return dask.delayed(job, name=f"sparta-job-{uuid.uuid4().hex}", traverse=False)
-    return client.scatter(job, broadcast=True, hash=False)
+    return _sent(client, job)
 
 
 def solve_lazily(job: Job, frames: Frames, batch: tuple[int, ...]) -> Result:
@@ -138,7 +150,7 @@ def solve_on_cluster(address: str, job: Job, chunks: Iterable[Frames]) -> Iterat
             client.wait_for_workers(1, timeout=6 * CONNECT_SECONDS)
         except TimeoutError:
             raise ValueError(f"the Dask scheduler at {address} has no workers") from None
-        shipped = client.scatter(job, broadcast=True, hash=False)
+        shipped = _sent(client, job)
         futures = (client.submit(solve_block, shipped, *frames, pure=False) for frames in chunks)
         width = QUEUED_PER_THREAD * max(1, sum(client.nthreads().values()))
         window = deque(itertools.islice(futures, width))

@@ -122,7 +122,7 @@ def test_photon_noise_and_faint_tails_degrade_gracefully():
         assert error(sg.solve(A, abs(A @ faint)), faint) < 1.5 * sg.relative_error(x, faint)
 
 
-@pytest.mark.parametrize("m, n, k", [(36, 64, 1), (12, 3, 3), (6, 1, 1), (40, 8, None)])
+@pytest.mark.parametrize("m, n, k", [(36, 64, 1), (12, 3, 3), (12, 2, 1), (40, 8, None)])
 def test_tiny_problems(m, n, k):
     for seed in range(10):
         A, x, y = dense_problem(seed, m, n, k or n)

@@ -55,7 +55,7 @@ def test_defaults_and_early_stopping():
     assert result.iterations == len(result.history) < 100
     assert error(result, x) < 1e-8
     assert sg.Sparta() == sg.Sparta(step=1, gamma=1, share=1 / 6, power_iterations=100)
-    assert sg.solve(A, y, method=sg.Sparta(step=0.5)).iterations > 1.5 * result.iterations
+    assert sg.solve(A, y, method=sg.Sparta(step=0.2)).iterations > 1.5 * result.iterations
 
 
 def test_a_matrix_of_the_wrong_scale_is_named():

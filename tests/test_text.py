@@ -39,6 +39,7 @@ def read(tmp_path):
         ",0,1,2\n0,1.5,-2,3000.25\n1,0.04,5,6\n",
         "frame,a,b,c\nfirst,1.5,-2,3000.25\nsecond,0.04,5,6\n",
         ",1.5,-2,3000.25\n,0.04,5,6\n",
+        "a,b,c,remarks\n1.5,-2,3000.25,checked\n0.04,5,6,dim\n",
     ],
 )
 def test_layouts(read, text):
@@ -109,6 +110,9 @@ def test_a_true_ambiguity_is_named_and_can_be_settled(read, text, as_point, as_c
         ("1.5x\n2.5\n", "line 1, column 1"),
         ("1.5\n2.5\nTotal\n", "line 3"),
         ("1.5;2,5\n", "'2,5' is not a number"),
+        ("#DIV/0!,2.5,3\n4,5,6", "line 1, column 1: '#DIV/0!'"),
+        ("y\nn/a\n2.5\n", "line 2, column 1: 'n/a'"),
+        ("1.5,(2.5),3\n4,5,6", "column 2"),
         ("just words\n", "no numbers"),
         ("", "empty"),
         (b"\x80\x04\x95\x01\x02\x03 a pickle", "none of the formats"),

@@ -31,7 +31,7 @@ def _parse(cell: str, mark: str) -> complex | None:
         return float(cell)
     except ValueError:
         try:
-            return complex(cell) if re.search(r"\d", cell) else None
+            return complex(cell) if re.search(r"\d.*j", cell) else None  # not an accountant's (5)
         except ValueError:
             return None
 

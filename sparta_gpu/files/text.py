@@ -22,6 +22,9 @@ MARKS = (
 SPACED_SIGN = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.,]*(?:[eE][-+]?\d+)?\*?[ijIJ])")
 _PLAIN = r"\d+(,\d+)?([eE][-+]?\d+)?"
 ONE_COMMA = re.compile(rf"[-+]?{_PLAIN}([-+]{_PLAIN}[ij])?")  # real or complex
+# What a spreadsheet leaves in place of a number. Such a line is neither a comment nor a header.
+NO_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?])|n/a|NA|N/A")
+COMMENT = re.compile(r'[ \t"]*(#(?!N/A|[A-Z/0]+[!?])|%|//|sep=|```)')
 
 
 class Row(NamedTuple):
@@ -97,7 +100,7 @@ def _commas_alone(path: Path, lines: list[str]) -> str:
 
 def _is_data(cells: list[str], width: int) -> bool:
     """Mostly numbers, and about as wide as the table: a typo does not make a row a header."""
-    count = sum(map(is_number, cells))
+    count = sum(is_number(cell) or NO_VALUE.fullmatch(cell) is not None for cell in cells)
     garbled = width == 1 and re.fullmatch(r"[-+]?\d*[.,]\d+\S{1,2}", cells[0]) is not None
     labelled = len(cells) == width == 2 and count == 1
     return garbled or (2 * count > len(cells) and not labelled)
@@ -108,11 +111,13 @@ def _counts_up(cells: list[str]) -> bool:
 
 
 def _table(rows: list[Row]) -> list[Row]:
-    """The rows of numbers, without titles, headers, or a column of labels or row numbers."""
-    width, tail = len(rows[-1].cells), rows[len(rows) // 2 :]
-    if width > 1 and not any(is_number(row.cells[0]) for row in tail):
-        rows = [Row(row.line, row.cells[1:]) for row in rows if row.cells[1:]]
-        return _table(rows)
+    """The rows of numbers, without titles, headers, or columns of labels or row numbers."""
+    width = len(rows[-1].cells)
+    for edge, inner in ((0, slice(1, None)), (-1, slice(-1))):
+        if width > 1 and not any(
+            is_number(row.cells[edge]) for row in rows if len(row.cells) == width
+        ):
+            return _table([Row(row.line, row.cells[inner]) for row in rows if row.cells[inner]])
     start = next((i for i, row in enumerate(rows) if _is_data(row.cells, width)), len(rows) - 1)
     first, rest = rows[start].cells, rows[start + 1 :]
     fractional = any(not cell.lstrip("-").isdigit() for row in rest[:9] for cell in row.cells)
@@ -135,8 +140,7 @@ def read_text(path: Path, limit: int | None = None, decimal: str | None = None) 
     lines = {
         number: line
         for number, line in enumerate(re.split("\r\n|\r|\n", _decode(path)), 1)
-        if re.search(r"[^\s,;|\"]", line)
-        and not line.lstrip(' \t"').startswith(("#", "%", "//", "sep="))
+        if re.search(r'[^\s,;|"]', line) and not COMMENT.match(line)
     }
     if not any(re.search(r"\d", line) for line in lines.values()):
         raise FileError(f"{path} holds no numbers")

@@ -56,6 +56,10 @@ def measure(problem: Problem, used: Problem, z: Array, field: Array) -> list[Fit
         norms = used.in_use(xp.broadcast_to(model.row_norms, psi.shape))
         mean = norms * (xp.sum(psi, axis=1) / xp.sum(norms, axis=1))[:, None]
     deviation = xp.sum(used.in_use(xp.abs(psi - mean)), axis=1)
+    if model.row_norms is not None:  # and weak rows have less to tell: take the geometric mean
+        scales = 0.75 * mean + xp.sqrt(loss / used.count + 1e-30)[:, None]
+        typical = xp.exp(xp.sum(used.in_use(xp.log(scales)), axis=1) / used.count)
+        deviation = deviation * typical * used.count / xp.sum(used.in_use(scales), axis=1)
     if used.offset is not None:
         change = xp.sum(used.in_use(xp.abs(psi - xp.abs(used.offset))), axis=1)
         deviation = xp.minimum(deviation, change)

@@ -161,9 +161,8 @@ def _decide(
     residual = math.sqrt(fit.plain_loss / max(fit.plain_energy, 1e-300))
     counts = round(fit.nonzeros), round(fit.offered - fit.used)
     certain = success and close and not underfit and not may_be_bettered(problem, fit)
-    plausible = rivalled or (
-        evidence > LOOSE_EVIDENCE and not shifted and noise <= WIDEST * fit.spread
-    )
+    telling = evidence > LOOSE_EVIDENCE and noise <= WIDEST * fit.spread
+    plausible = (telling or rivalled) and not shifted
     return Verdict(status, residual, *counts, hint, evidence, certain, plausible)
 
 
