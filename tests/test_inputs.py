@@ -1,6 +1,8 @@
 """Odd input gives the clean result; bad input gives an error that names the mend."""
 
+import gc
 import tracemalloc
+import weakref
 
 import numpy as np
 import pytest
@@ -171,6 +173,18 @@ def test_an_operator_keeps_its_survey(monkeypatch):
     first = sg.solve(operator, Y)
     monkeypatch.delattr("sparta_kernels.cpu.powers.by_both")
     np.testing.assert_array_equal(sg.solve(operator, Y).x, first.x)
+
+
+def test_the_matrix_is_let_go_without_a_garbage_collection():
+    matrix = A.copy()
+    alive = weakref.ref(matrix)
+    gc.disable()
+    try:
+        sg.solve(matrix, Y)
+        del matrix
+        assert alive() is None
+    finally:
+        gc.enable()
 
 
 def test_relative_error():

@@ -20,13 +20,14 @@ from .verdict import SUCCESSES, Status, Verdict, judge
 
 MOST_RESTARTS = 150
 LEAST_RESTARTS = 3
-RESTART_WORK = 2e8  # the default number of restarts is this over the cost of one product with A
+RESTART_WORK = 2e8  # the default number of restarts is this over the cost of one step
 FFT_WORK = 200  # multiply-adds of a matrix product that one reading of an FFT is worth
 FIT_WORK = 40  # and columns of the matrix that one nonzero is worth
 FIRST_SUPPORT = 0.01  # entries a reading to try first when k is unknown
 # A fit that is meaningful but loose may be noisy, or may be a local minimum. It stands once this
 # share of the restarts in a row has failed to add PROGRESS to its evidence.
 CHALLENGES = 0.12
+LEAST_MATRIX_CHALLENGES = 8  # neighbouring seeds often lead to the same local minimum
 PROGRESS = 0.02
 
 
@@ -67,7 +68,8 @@ class Auto(Method):
         attempts, calm = 1 + self._budget(problem), screened(problem)
         direct = problem.x0 is not None or problem.offset is not None or seeds.scores_see(problem)
         rows, ranking, best_z = list(range(len(problem.members))), None, None
-        records = [_Record(max(1, int(CHALLENGES * attempts))) for _ in rows]
+        least = LEAST_MATRIX_CHALLENGES if problem.model.has_columns else 1
+        records = [_Record(max(least, int(CHALLENGES * attempts))) for _ in rows]
         for attempt in range(attempts):
             if attempt == 0 and direct:
                 used, state = calm, _direct_start(calm)

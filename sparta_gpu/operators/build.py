@@ -1,5 +1,6 @@
 """Choosing and scaling the model of an operator."""
 
+import copy
 import math
 from typing import Any
 
@@ -71,7 +72,8 @@ def _written_out(model: Model) -> Array:
 
 def _probe_gram(model: Model) -> Array | float | None:
     """What `Operator._gram` would say, found by applying AᴴA to two signals."""
-    plain = Model(model.operator, None, model.backend, model.signal_dtype, model.field_dtype)
+    plain = copy.copy(model)
+    plain.basis = None
     signs = np.random.default_rng(0).choice([-1.0, 1.0], model.n)
     first, second = (
         to_host(plain.adjoint(plain.forward(model.backend.array(probe[None], model.signal_dtype))))

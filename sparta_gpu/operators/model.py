@@ -5,6 +5,7 @@ scaled so that columns have about unit norm. Nothing in it depends on y.
 """
 
 import math
+import weakref
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -45,7 +46,9 @@ class Model:
         dtype: np.dtype[Any],
         field_dtype: np.dtype[Any],
     ) -> None:
-        self.operator, self.basis, self.backend = operator, basis, backend
+        # The operator remembers its models. A cycle would keep A alive until a garbage collection.
+        self.operator: Operator = weakref.proxy(operator)
+        self.basis, self.backend = basis, backend
         self.m, self.n = math.prod(operator.out_shape), math.prod(operator.in_shape)
         self.signal_dtype, self.real_dtype = dtype, at_precision("f", dtype)
         self.field_dtype = field_dtype
