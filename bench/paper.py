@@ -143,14 +143,11 @@ class Experiments:
         )
 
     def success_by_k(self):
-        sizes = (
-            [2, 8]
-            if self.quick
-            else [5, 10, 15, 20, 25, 30, 35, 40, 50, 60, 80, 100, 150, 200, 250, 300, 325, 350, 400]
-        )
+        sizes = [*range(5, 41, 5), 50, 60, 80, 100, 150, 200, 250, 300, 350, 400, 450, 500]
+        sizes = [2, 8] if self.quick else sizes
         names = [name for name in CONTENDERS if name != "SPARTA, k = 32"]
         curves = self.sweep("k", {k: (self.n, k) for k in sizes}, names)
-        ticks = {"xticks": [5, 10, 35, 100, 400], "xticklabels": [5, 10, 35, 100, 400]}
+        ticks = {"xticks": [5, 10, 35, 100, 500], "xticklabels": [5, 10, 35, 100, 500]}
         self.plot(
             "success-by-k", "k", "success rate", curves, PUBLISHED_BY_K, xscale="log", **ticks
         )

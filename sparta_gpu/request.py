@@ -145,14 +145,14 @@ def check_frames(
         x0 = checks.finite("x0", x0)
         if x0.ndim < len(A.in_shape):
             raise ValueError(f"x0 has shape {x0.shape}, but a signal has shape {A.in_shape}")
-        check_start(request, numpy_dtype(x0))
+        check_start(request, x0)
         x0 = as_rows("x0", x0, batch, A.in_shape, (*batch, *A.in_shape, 1))
     rows = backend_of(y).xp.reshape(y, (math.prod(batch), math.prod(A.out_shape)))
     return Frames(rows, valid, offset, x0), batch
 
 
-def check_start(request: Request, dtype: np.dtype[Any] | None) -> None:
-    if dtype is not None and dtype.kind == "c" and request.signal != "complex":
+def check_start(request: Request, x0: Array | None) -> None:
+    if x0 is not None and numpy_dtype(x0).kind == "c" and request.signal != "complex":
         raise TypeError('x0 is complex but the signal is real; pass signal="complex" or x0.real')
 
 

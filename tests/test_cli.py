@@ -115,6 +115,7 @@ def test_a_run_that_does_not_recover_still_writes(sparta):
         ("y.npy --matrix Y.npy", "transposed"),
         ("square.npy --matrix A.npy", "--layout"),
         ("nan.npy --matrix A.npy", "NaN"),
+        ("Y.npy --matrix zeros.npy --chunk 2 -o x.npy", "all zeros"),
         ("y.npy --matrix A.npy -k 81", "from 1 to 80"),
         ("y.npy --matrix A.npy -k ten", "neither a count"),
         ("y.npy --matrix A.npy --basis db0", "unknown wavelet"),
@@ -133,6 +134,7 @@ def test_a_run_that_does_not_recover_still_writes(sparta):
 )
 def test_bad_input(sparta, tmp_path, line, cause):
     np.save("square.npy", np.ones((120, 120)))
+    np.save("zeros.npy", A * 0)
     np.save("nan.npy", Y[0] * np.nan)
     (tmp_path / "link.npy").symlink_to("y.npy")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}

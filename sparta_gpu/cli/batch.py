@@ -10,8 +10,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..backend import HOST, select
 from ..files import estimates, results
 from ..files.atomic import check_output, replacing
@@ -38,12 +36,9 @@ def run_batch(
 ) -> int:
     """Solve, write and report. `model` is whatever else, beside the files, defines the operator."""
     started, count = time.perf_counter(), math.prod(inputs.batch)
-    offset = (
-        inputs.offset if inputs.dtype("offset") is None else np.zeros(1, inputs.dtype("offset"))
-    )
-    settings = solver_settings(options, A.in_shape)
-    request = check_request(A, inputs.dtype("y"), measured=measured, offset=offset, **settings)
-    check_start(request, inputs.dtype("x0"))
+    settings = solver_settings(options, A.in_shape) | {"offset": inputs.sample("offset")}
+    request = check_request(A, inputs.sample("y").dtype, measured=measured, **settings)
+    check_start(request, inputs.sample("x0"))
     x = Estimates(inputs.batch, A.in_shape, request.dtype, list)
     _check_destinations(options, inputs, x)
 
@@ -51,30 +46,10 @@ def run_batch(
     size = options.chunk or int(max(1, min(MOST_CHUNK, room // bytes_per_signal(request))))
     checkpoint = _checkpoint(options, count > size)
     if checkpoint is not None:
-        reading = {
-            "layout": options.layout,
-            "decimal": options.decimal,
-            "offset value": str(inputs.offset),
-        }
-        size = checkpoint.begin(inputs.identity() | request.settings() | model | reading, size)
+        size = checkpoint.begin(inputs.identity() | request.settings() | model, size)
     spans = [(start, min(count, start + size)) for start in range(0, count, size)]
-
-    held: dict[int, Result] = {}
-    load: Callable[[int], Result] = held.__getitem__ if checkpoint is None else checkpoint.load
     try:
-        todo = [i for i in range(len(spans)) if checkpoint is None or not checkpoint.has(i)]
-        for i, result in zip(
-            todo, _solved(options, inputs, request, [spans[i] for i in todo]), strict=True
-        ):
-            if not inputs.batch and result.status[0] == "invalid":
-                raise FileError(
-                    f"{inputs.specs['y']} holds NaN or infinity, or no usable reading; "
-                    "mark bad readings with --valid"
-                )
-            if checkpoint is not None:
-                checkpoint.save(i, result)
-            else:  # without an output only the first chunk's estimates are needed, for the plot
-                held[i] = result if i == 0 else replace(result, x=None)
+        load = _solve_missing(options, inputs, request, spans, checkpoint)
         columns, about = _gathered(map(load, range(len(spans))))
         x = x._replace(chunks=lambda: (load(i).x for i in range(len(spans))))
         if options.output is not None:
@@ -83,13 +58,39 @@ def run_batch(
             figures.save_recovery(
                 options.plot, load(0).x[0], columns["history"], columns["status"][0]
             )
-    except (KeyboardInterrupt, OSError, MemoryError) as error:
-        if checkpoint is not None:
+    except BaseException as error:
+        if checkpoint is not None and checkpoint.holds_work():
             error.add_note(f"Finished chunks are in {checkpoint.folder}; add --resume to continue.")
+        elif checkpoint is not None:
+            checkpoint.remove()
         raise
     if checkpoint is not None:
         checkpoint.remove()
     return report(options, x, columns, about, time.perf_counter() - started)
+
+
+def _solve_missing(
+    options: argparse.Namespace,
+    inputs: Inputs,
+    request: Request,
+    spans: list[tuple[int, int]],
+    checkpoint: Checkpoint | None,
+) -> Callable[[int], Result]:
+    """Solve the chunks that are not done yet. Returns a function that gives any chunk's result."""
+    held: dict[int, Result] = {}
+    todo = [i for i in range(len(spans)) if checkpoint is None or not checkpoint.has(i)]
+    solved = _solved(options, inputs, request, [spans[i] for i in todo])
+    for i, result in zip(todo, solved, strict=True):
+        if not inputs.batch and result.status[0] == "invalid":
+            raise FileError(
+                f"{inputs.specs['y']} holds NaN or infinity, or no usable reading; "
+                "mark bad readings with --valid"
+            )
+        if checkpoint is not None:
+            checkpoint.save(i, result)
+        else:  # without an output only the first chunk's estimates are needed, for the plot
+            held[i] = result if i == 0 else replace(result, x=None)
+    return held.__getitem__ if checkpoint is None else checkpoint.load
 
 
 def _check_destinations(options: argparse.Namespace, inputs: Inputs, x: Estimates) -> None:
@@ -115,12 +116,12 @@ def _checkpoint(options: argparse.Namespace, long: bool) -> Checkpoint | None:
             raise ValueError("--resume needs the -o of the run that was broken off")
         return None
     checkpoint = Checkpoint(options.output)
-    if checkpoint.exists() and not options.resume:
+    if checkpoint.holds_work() and not options.resume:
         raise FileError(
             f"{checkpoint.folder} holds an unfinished run; add --resume to continue it, or "
             "delete it to start again"
         )
-    return checkpoint if long or checkpoint.exists() else None
+    return checkpoint if long or checkpoint.holds_work() else None
 
 
 def _solved(

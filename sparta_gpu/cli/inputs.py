@@ -35,9 +35,12 @@ class Inputs:
         return [split_spec(spec)[0] for spec in self.specs.values()]
 
     def identity(self) -> dict[str, Any]:
+        """What must stay the same for a run to be resumed."""
         parts = {role: split_spec(spec) for role, spec in self.specs.items()}
         prints = {path: fingerprint(path) for path in set(self.paths)}
-        return {role: [prints[path], variable] for role, (path, variable) in parts.items()}
+        files = {role: [prints[path], variable] for role, (path, variable) in parts.items()}
+        reading = {"layout": self.options.layout, "decimal": self.options.decimal}
+        return {"offset": str(self.offset), **files, **reading}
 
     def stack(
         self, role: str, source: Source, frame: tuple[int, ...], patterns_last: bool
@@ -72,8 +75,11 @@ class Inputs:
     def batch(self) -> tuple[int, ...]:
         return self._stacks["y"].batch
 
-    def dtype(self, role: str) -> np.dtype[Any] | None:
-        return self._stacks[role].source.dtype if role in self._stacks else None
+    def sample(self, role: str) -> Any:
+        """A value of the same type as the input in this role, or None if there is none."""
+        if role in self._stacks:
+            return np.zeros(1, self._stacks[role].source.dtype)
+        return self.offset if role == "offset" else None
 
     def frames(self, start: int, stop: int) -> Frames:
         rows = {role: stack.rows(start, stop, self.limit) for role, stack in self._stacks.items()}

@@ -27,13 +27,13 @@ class Checkpoint:
         self.folder = output.resolve().with_name(output.resolve().name + ".partial")
         self._manifest = self.folder / "run.json"
 
-    def exists(self) -> bool:
-        return self._manifest.exists()
+    def holds_work(self) -> bool:
+        return self._manifest.exists() and any(self.folder.glob("chunk-*.npz"))
 
     def begin(self, identity: Mapping[str, Any], chunk: int) -> int:
         """Start a run, or take up the one that is here. Returns the chunk size to use."""
         identity = json.loads(json.dumps(identity))
-        if not self.exists():
+        if not self.holds_work():
             self.folder.mkdir(exist_ok=True)
             self._clear("chunk-*.npz")
             with replacing(self._manifest) as scratch:
