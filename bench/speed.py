@@ -71,8 +71,12 @@ def many_nonzeros(device, seed):
         double = solve_time(device, A, y, x, k=100)
         single = solve_time(device, A.astype(np.float32), y.astype(np.float32), x, k=100)
         rows.append([double / read_time(device, A), double / single, double])
-    reads, single, seconds = np.median(rows, axis=0)
-    yield "real 5,000×10,000, k = 100", f"{reads:.1f} reads", seconds
+    (reads, single, seconds), worst = np.median(rows, axis=0), np.max(rows, axis=0)[0]
+    yield (
+        "real 5,000×10,000, k = 100",
+        f"{reads:.1f} reads (the worst of five: {worst:.0f})",
+        seconds,
+    )
     yield "the same, single precision", f"{single:.2f}× double", None
 
 
@@ -126,7 +130,7 @@ def hubble(device, seed):
     yield "Hubble image, one pattern", f"{pairs:.0f} FFT pairs", seconds
 
 
-def rival_time(masks, y, x, method):
+def rival_time(masks, y, x, method, limit):
     """solvephase's time to an error of 1e-6, less the time spent checking that error."""
     from solvephase.algorithms.wirtinger import wirtinger
     from solvephase.operators import CodedDiffractionOperator
@@ -134,10 +138,10 @@ def rival_time(masks, y, x, method):
     checking = []
 
     def close_enough(iteration, estimate, residual):
-        start = time.perf_counter()
+        now = time.perf_counter()
         reached = sg.relative_error(np.reshape(estimate, x.shape), x) < 1e-6
-        checking.append(time.perf_counter() - start)
-        return reached
+        checking.append(time.perf_counter() - now)
+        return reached or now - start - sum(checking) > limit
 
     start = time.perf_counter()
     settings = {"magnitudes": True, "tol": 1e-12, "seed": 0, "callback": close_enough}
@@ -153,10 +157,12 @@ def rival(device, seed):
     except ImportError:
         yield name, 'not run: pip install ".[bench]"', None
         return
-    rows, x, methods = [], problems.hubble()[:512, :512], ("raf", "taf", "twf", "wf", "lbfgs")
+    rows, x, methods = [], problems.hubble()[:512, :512], ("lbfgs", "raf", "taf", "twf", "wf")
     for s in range(seed, seed + 3):
         masks, y, ours = image_problem(device, s, x, 4)
-        times = {method: rival_time(masks, y, x, method) for method in methods}
+        times = {}
+        for method in methods:  # each gives up once it is slower than the best so far
+            times[method] = rival_time(masks, y, x, method, min(times.values(), default=np.inf))
         methods = (min(times, key=times.get),)  # the first problem picks the fastest
         rows.append([times[methods[0]] / ours, ours])
     faster, seconds = np.median(rows, axis=0)

@@ -35,6 +35,11 @@ def test_an_easy_problem_takes_the_fast_route(k, noise):
     assert sg.solve(A, y + noise * gaussian(np.random.default_rng(0), 1000), k).iterations <= 8
 
 
+def test_a_large_matrix_still_gets_enough_restarts():
+    A, x, y = dense_problem(1_000_001, 5000, 10_000, 100)  # its best-scoring columns are wrong
+    assert error(sg.solve(single(A), y, 100), x) < 1e-5
+
+
 def test_the_budget_is_kept_and_a_seed_repeats():
     A, _, y = dense_problem(0, 50)
     few, many = (quietly(A, y, 10, method=sg.Auto(restarts=n)) for n in (0, 5))

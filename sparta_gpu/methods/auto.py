@@ -19,7 +19,8 @@ from .reweighting import reweighted
 from .verdict import SUCCESSES, Status, Verdict, judge
 
 MOST_RESTARTS = 150
-LEAST_RESTARTS = 3
+# For a matrix, and for an operator. A ranked seed is often wrong when k is large.
+LEAST_RESTARTS = {True: 20, False: 3}
 RESTART_WORK = 2e8  # the default number of restarts is this over the cost of one step
 FFT_WORK = 200  # multiply-adds of a matrix product that one reading of an FFT is worth
 FIT_WORK = 40  # and columns of the matrix that one nonzero is worth
@@ -41,7 +42,7 @@ class Auto(Method):
     Parameters
     ----------
     restarts : the most starts to try after the first. By default 150 for small problems, falling
-        to 3 for the largest; none if `x0` is given.
+        to 20 for large matrices and 3 for large images; none if `x0` is given.
     """
 
     restarts: int | None = None
@@ -59,7 +60,7 @@ class Auto(Method):
             return self.restarts or 0
         model = problem.model
         work = model.m * (model.n + FIT_WORK * (problem.k or 0) if model.has_columns else FFT_WORK)
-        return min(max(int(RESTART_WORK // work), LEAST_RESTARTS), MOST_RESTARTS)
+        return min(max(int(RESTART_WORK // work), LEAST_RESTARTS[model.has_columns]), MOST_RESTARTS)
 
     def recover(self, problem: Problem, run: Run) -> tuple[Array, list[Verdict]]:
         return reweighted(problem, run, *self._search(problem, run))
