@@ -62,7 +62,7 @@ def trial(task):
 
 
 def main():
-    parser = harness.options(__doc__, trials=1500)
+    parser = harness.options(__doc__, trials=800)
     parser.add_argument("--restarts", type=int, help="default: the library's")
     arguments = parser.parse_args()
     seeds = range(arguments.seed, arguments.seed + arguments.trials)

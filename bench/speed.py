@@ -157,16 +157,20 @@ def rival(device, seed):
     except ImportError:
         yield name, 'not run: pip install ".[bench]"', None
         return
-    rows, x, methods = [], problems.hubble()[:512, :512], ("lbfgs", "raf", "taf", "twf", "wf")
+    rows, times, x = [], {}, problems.hubble()[:512, :512]
+    corner = x[:128, :128]
+    masks, y, _ = image_problem(device, seed, corner, 4)
+    for method in ("lbfgs", "raf", "taf", "twf", "wf"):  # a race on a corner picks the fastest
+        with np.errstate(all="ignore"):
+            times[method] = rival_time(
+                masks, y, corner, method, min(times.values(), default=np.inf)
+            )
+    fastest = min(times, key=times.get)
     for s in range(seed, seed + 3):
         masks, y, ours = image_problem(device, s, x, 4)
-        times = {}
-        for method in methods:  # each gives up once it is slower than the best so far
-            times[method] = rival_time(masks, y, x, method, min(times.values(), default=np.inf))
-        methods = (min(times, key=times.get),)  # the first problem picks the fastest
-        rows.append([times[methods[0]] / ours, ours])
+        rows.append([rival_time(masks, y, x, fastest, np.inf) / ours, ours])
     faster, seconds = np.median(rows, axis=0)
-    yield name, f'{faster:.0f}× solvephase ("{methods[0]}")', seconds
+    yield name, f'{faster:.0f}× solvephase ("{fastest}")', seconds
 
 
 def top_k(device, seed):
