@@ -130,7 +130,8 @@ def _decide(
     if response is not None and not fit.exact:
         hint = _nonlinearity(response) if evidence > LEAST_EVIDENCE else Hint.NONE
         not_noise = response.dark == 0 and response.dark_if_noise > SOME_DARK
-        hiding = noise > WIDE * fit.spread and residuals.tail_can_hide(problem) and not_noise
+        tail = noise > WIDE * fit.spread and residuals.tail_can_hide(problem)
+        hiding = not_noise and (tail or may_be_bettered(problem, fit))
         weak = weak or hiding or hint != Hint.NONE
         if hint == Hint.NONE and response.evenness < SKEWED[model.field_dims]:
             hint = Hint.SQUARED
