@@ -143,7 +143,7 @@ class Experiments:
         )
 
     def success_by_k(self):
-        sizes = [*range(5, 41, 5), 50, 60, 80, 100, 150, 200, 250, 300, 350, 400, 450, 500]
+        sizes = [*range(5, 41, 5), 50, 60, 80, *range(100, 501, 50), 600, 700]
         sizes = [2, 8] if self.quick else sizes
         names = [name for name in CONTENDERS if name != "SPARTA, k = 32"]
         curves = self.sweep("k", {k: (self.n, k) for k in sizes}, names)
