@@ -3,7 +3,6 @@
 import json
 import os
 import zipfile
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -195,22 +194,6 @@ def test_results_come_back_whole(tmp_path, suffix):
             assert type(getattr(loaded, name)) is type(getattr(result, name))
         assert np.shape(loaded.status) == np.shape(result.status)
         assert results.about(loaded) == results.about(result)
-
-
-@pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
-def test_files_of_format_1_still_open(suffix):
-    result = sg.load_result(Path(__file__).with_name("stored") / f"format-1{suffix}")
-    np.testing.assert_array_equal(result.x, [[1 + 2j, 0, -3], [0, 0, 0]])
-    assert (result.status.tolist(), result.success.tolist()) == (
-        ["converged", "invalid"],
-        [True, False],
-    )
-    assert [history.tolist() for history in result.history] == [[0.5, 0.25], []]
-    assert (result.k.tolist(), result.settings, result.kernels) == (
-        [2, 0],
-        {"method": "auto"},
-        "numba",
-    )
 
 
 def test_a_newer_format_is_refused(tmp_path):

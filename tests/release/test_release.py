@@ -1,0 +1,152 @@
+"""Programs written for a release keep working, and what it stored keeps opening.
+
+Each numbered folder here was written by that release, and is never regenerated.
+"""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import sparta_gpu as sg
+from release import surface
+from sparta_gpu import cli
+from sparta_gpu.files.checkpoint import Checkpoint
+
+FIRST = Path(__file__).with_name("0.1.0")
+PINNED = json.loads((FIRST / "surface.json").read_text())
+RUNS = {
+    "solve": "solve Y.npy --matrix A.npy -k 3 --restarts 5 --chunk 2",
+    "hologram": "hologram frames.npy --wavelength 0.5 --pixel 1 --distance 20 --chunk 2",
+}
+SUMMARY_KEYS = {
+    *("device", "iterations", "k", "kernels", "message", "output", "plot", "recovered"),
+    *("residual", "seconds", "settings", "shape", "signals", "status", "success"),
+}
+SETTINGS_KEYS = {
+    *("basis", "k", "max_iter", "measured", "method", "method_settings", "seed", "signal", "tol")
+}
+
+
+@pytest.fixture
+def stored():
+    return pickle.loads((FIRST / "objects.pickle").read_bytes())
+
+
+@pytest.fixture
+def runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(FIRST / "runs", tmp_path / "runs"))
+
+
+@pytest.mark.parametrize("name", PINNED["names"])
+def test_names_and_signatures(name):
+    then, now = PINNED["names"][name], surface.names()[name]
+    assert now.get("module") == then.get("module")
+    assert now.get("fields", [])[: len(then.get("fields", []))] == then.get("fields", [])
+    positional = [p for p in then["parameters"] if p[1] != "KEYWORD_ONLY"]
+    assert now["parameters"][: len(positional)] == positional
+    assert [p for p in then["parameters"] if p not in now["parameters"]] == []
+    assert [p for p in now["parameters"] if p[2] == "required"] == [
+        p for p in then["parameters"] if p[2] == "required"
+    ]
+
+
+@pytest.mark.parametrize("command", PINNED["flags"])
+def test_flags(command):
+    then, now = PINNED["flags"][command], surface.flags()[command]
+    for flag, was in then.items():
+        assert (now[flag]["takes_value"], now[flag]["default"]) == (
+            was["takes_value"],
+            was["default"],
+        ), flag
+        assert now[flag]["choices"] is None or set(was["choices"]) <= set(now[flag]["choices"])
+    required = [{flag for flag in side if side[flag]["required"]} for side in (now, then)]
+    assert required[0] <= required[1]
+
+
+@pytest.mark.parametrize(
+    "error, code", [(KeyboardInterrupt, 130), (OSError(28, "No space left on device"), 3)]
+)
+def test_exit_codes(runs, monkeypatch, error, code):
+    def fail(*_):
+        raise error
+
+    line = f"{RUNS['solve']} -o x.npy"
+    assert cli.main(line.split()) == 0
+    assert cli.main(f"{line} --max-iter 0 --method sparta".replace("--restarts 5", "").split()) == 1
+    assert cli.main(line.replace("Y.npy", "absent.npy").split()) == 2
+    monkeypatch.setattr(Checkpoint, "save", fail)
+    assert cli.main(line.split()) == code
+
+
+@pytest.mark.parametrize("command", RUNS)
+def test_json_keys(runs, capsys, command):
+    cli.main(f"{RUNS[command]} --json".split())
+    summary = json.loads(capsys.readouterr().out)
+    assert summary.keys() >= SUMMARY_KEYS
+    assert summary["settings"].keys() >= SETTINGS_KEYS
+
+
+def test_json_keys_of_the_doctor(capsys):
+    assert cli.main(["doctor", "--json"]) == 0
+    findings = json.loads(capsys.readouterr().out)
+    assert findings.keys() >= {"versions", "devices", "no_gpu"}
+    assert findings["devices"]["cpu"].keys() >= {"name", "kernels", "free_memory", "problems"}
+
+
+@pytest.mark.parametrize("command", RUNS)
+def test_a_half_finished_run_is_resumed(runs, command):
+    done = sg.load_result(f"{command}.npz.partial/chunk-000000.npz")
+    assert cli.main(f"{RUNS[command]} -o {command}.npz --resume --seed 1".split()) == 2
+    assert cli.main(f"{RUNS[command]} -o {command}.npz --resume".split()) == 0
+    resumed, whole = (sg.load_result(f"{command}{part}.npz") for part in ("", "-whole"))
+    np.testing.assert_array_equal(resumed.x[:2], done.x)
+    np.testing.assert_allclose(resumed.x, whole.x, atol=1e-3)
+    assert resumed.success.all()
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
+def test_results_of_format_1(suffix):
+    result = sg.load_result(FIRST / f"format-1{suffix}")
+    np.testing.assert_array_equal(result.x, [[1 + 2j, 0, -3], [0, 0, 0]])
+    assert result.status.tolist() == ["converged", "invalid"]
+    assert result.success.tolist() == [True, False]
+    assert [history.tolist() for history in result.history] == [[0.5, 0.25], []]
+    assert result.k.tolist() == [2, 0]
+    assert (result.settings, result.kernels) == ({"method": "auto"}, "numba")
+
+
+def test_pickled_operators(stored):
+    assert len(stored["operators"]) == 6
+    for name, A in stored["operators"].items():
+        x = stored["x"].reshape(A.in_shape)
+        np.testing.assert_allclose(A @ x, stored["fields"][name], atol=1e-12)
+        result = sg.solve(A, abs(A @ x + 2), 3, offset=2, signal="real")
+        np.testing.assert_allclose(result.x, x, atol=1e-6)
+
+
+def test_pickled_settings(stored):
+    *methods, wavelet, cosines = stored["settings"]
+    assert (wavelet, cosines) == (sg.Wavelet("haar", 1), sg.DCT())
+    assert methods == [
+        *(sg.Auto(restarts=4), sg.Sparta(gamma=2), sg.TAF(step=0.5)),
+        *(sg.ThresholdedWF(step=0.1), sg.SparseAltMin(power_iterations=50)),
+    ]
+    A, x = stored["operators"]["dense"], stored["x"]
+    for method in methods:
+        assert sg.relative_error(sg.solve(A, abs(A @ x), 3, method=method, x0=x).x, x) < 1e-6
+
+
+def test_a_pickled_result_and_progress(stored, tmp_path):
+    result = stored["result"]
+    sg.save_result(result, tmp_path / "again.h5")
+    again = sg.load_result(tmp_path / "again.h5")
+    np.testing.assert_array_equal(again.x, result.x)
+    assert repr(again) == repr(result)
+    assert "2 of 2 recovered" in repr(result)
+    assert isinstance(stored["progress"], sg.Progress)
+    assert stored["progress"].iteration == 1
+    assert isinstance(stored["warning"], sg.RecoveryWarning)
