@@ -14,7 +14,7 @@ import numpy as np
 import threadpoolctl
 
 import sparta_gpu as sg
-from sparta_gpu.backend import HOST, select
+from sparta_gpu.arrays.backend import HOST, select
 from sparta_kernels.cpu.threads import thread_count
 
 SOLVED = 1e-5  # relative error that counts as a success

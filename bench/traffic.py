@@ -15,8 +15,8 @@ import array_api_strict as strict
 import numpy as np
 
 import sparta_gpu as sg
-from sparta_gpu.backend import backend_of, to_host
-from sparta_gpu.methods import driver
+from sparta_gpu.arrays.backend import backend_of, to_host
+from sparta_gpu.stages import driver
 from sparta_kernels.checked import FUSED
 
 from . import harness, problems

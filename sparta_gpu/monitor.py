@@ -1,12 +1,11 @@
-"""Telling the caller how a solve is going: the callback and the progress bar."""
+"""What a callback is given. Stored pickles name this module, so `Progress` stays in it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from .backend import Array
+from .arrays.backend import Array
 
 
 @dataclass(frozen=True)
@@ -25,51 +24,3 @@ class Progress:
     signals: np.ndarray
     x: Array
     residual: Any
-
-
-class Monitor:
-    """Counts iterations on the bar for one signal, and finished signals for a batch."""
-
-    def __init__(
-        self,
-        callback: Callable[[Progress], object] | None = None,
-        progress: bool = False,
-        count: int = 1,
-    ) -> None:
-        self.callback, self.count = callback, count
-        self.stopped = False
-        self._first = 0  # position of the current chunk in the batch
-        self._bar: Any = None
-        if progress:
-            from tqdm.auto import tqdm
-
-            batch = {"total": count, "unit": " signals"} if count > 1 else {"unit": " steps"}
-            self._bar = tqdm(desc="recovering", **batch)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
-
-    def stepped(self, steps: int, residuals: np.ndarray) -> None:
-        if self._bar is not None:
-            self._bar.set_postfix_str(f"residual {np.max(residuals):.1e}", refresh=False)
-            self._bar.update(steps if self.count == 1 else 0)
-
-    def call(self, iteration: int, members: np.ndarray, x: Array, residuals: np.ndarray) -> None:
-        assert self.callback is not None
-        shown = (x[0, ...], float(residuals[0])) if self.count == 1 else (x, residuals)
-        answer = self.callback(Progress(iteration, self._first + members, *shown))
-        self.stopped = isinstance(answer, bool | np.bool_) and bool(answer)
-
-    def solved(self, in_chunk: int) -> None:
-        """`in_chunk` signals of the current chunk are done."""
-        if self._bar is not None and self.count > 1:
-            self._bar.update(self._first + in_chunk - self._bar.n)
-
-    def finished(self, count: int) -> None:
-        """A chunk of `count` signals is done."""
-        self._first += count
-        self.solved(0)

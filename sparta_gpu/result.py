@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from . import checks
-from .backend import Array, to_host
+from .arrays import checks
+from .arrays.backend import Array, to_host
 
 Columns = dict[str, list[Any]]
 

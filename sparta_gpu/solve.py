@@ -6,15 +6,15 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from . import checks
-from .backend import Array, Backend, common_backend, numpy_dtype, select
-from .chunk import solve_chunk
-from .memory import bytes_per_signal, chunk_size, size_text
+from .arrays import checks
+from .arrays.backend import Array, numpy_dtype
+from .jobs.batch import solve_frames
+from .jobs.progress import Monitor
+from .jobs.request import check_frames, check_request, operator_for
 from .methods import Method
-from .monitor import Monitor, Progress
+from .monitor import Progress
 from .operators.bases import Basis
-from .request import Frames, Request, check_frames, check_request, operator_for
-from .result import PER_SIGNAL, Columns, Result, shaped, warn_of_failures
+from .result import Result, warn_of_failures
 
 
 def solve(
@@ -90,7 +90,7 @@ def solve(
         max_memory = checks.whole("max_memory", max_memory, 1)
     frames, batch = check_frames(request, y, valid, offset, x0)
     if lazy:
-        from .distributed import Job, solve_lazily
+        from .jobs.distributed import Job, solve_lazily
 
         if callback is not None or progress:
             raise ValueError("callback and progress do not work with a Dask array; use Dask's own")
@@ -102,50 +102,3 @@ def solve(
         raise ValueError(f"y cannot be used: {result.message}")
     warn_of_failures(result)
     return result
-
-
-def solve_frames(
-    request: Request,
-    frames: Frames,
-    batch: tuple[int, ...],
-    device: str | None,
-    max_memory: int | None,
-    monitor: Monitor,
-) -> Result:
-    """Solve checked frames chunk by chunk, and bring the estimates home."""
-    home = common_backend(request.operator._stored, frames.y)
-    backend, count = select(device, home), frames.y.shape[0]
-    shape = request.operator.in_shape
-    estimates: list[Array] = []
-    columns: Columns = {name: [] for name in PER_SIGNAL}
-    with backend.scope():
-        size, done = chunk_size(request, backend, count, max_memory), 0
-        while done < count:
-            stop = min(count, done + size)
-            try:
-                x, part = solve_chunk(request, backend, frames.between(done, stop), monitor)
-            except MemoryError as error:  # CuPy's OutOfMemoryError is one too
-                size = _smaller_chunk(stop - done, request, backend, error)
-                continue
-            with home.scope():
-                estimates.append(home.array(x))
-            for name, values in part.items():
-                columns[name] += values
-            monitor.finished(stop - done)
-            done = stop
-    with home.scope():
-        estimates = estimates or [home.full((0, *shape), 0, request.dtype)]
-        x = estimates[0] if len(estimates) == 1 else home.xp.concat(estimates)
-        x = home.xp.reshape(x, (*batch, *shape))
-    where = {"device": backend.name, "kernels": backend.kernels.name}
-    return shaped(x, columns, batch, **where, settings=request.settings())
-
-
-def _smaller_chunk(size: int, request: Request, backend: Backend, error: MemoryError) -> int:
-    if size > 1:
-        return size // 2
-    raise MemoryError(
-        f"{backend.name} ran out of memory on a single signal, which needs about "
-        f"{size_text(bytes_per_signal(request))} beside A; use single precision, a smaller "
-        "problem or another device"
-    ) from error

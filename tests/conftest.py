@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from bench.problems import DATA
-from sparta_gpu.backend import count_gpus
+from sparta_gpu.arrays.backend import count_gpus
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40

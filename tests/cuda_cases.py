@@ -6,7 +6,7 @@ import numpy as np
 
 import sparta_gpu as sg
 from bench.problems import dense_problem
-from sparta_gpu.backend import HOST, Backend, to_host
+from sparta_gpu.arrays.backend import HOST, Backend, to_host
 from sparta_kernels.checked import FUSED, differs, samples
 from sparta_kernels.portable import PortableKernels
 
@@ -44,6 +44,6 @@ def solve_on(kernels, matrix="real", dtype=np.float64, **settings):
     """A whole solve and its error, as if the host were a device with these kernels."""
     A, x, y = dense_problem(3, 40, 6, 2, matrix)
     backend = Backend(np, "cpu", "stand-in", kernels, HOST.transforms)
-    with mock.patch.dict(sg.solve.__globals__, select=lambda *_: backend):
+    with mock.patch("sparta_gpu.jobs.batch.select", lambda *_: backend):
         result = sg.solve(A.astype(dtype), y, 2, **settings)
     return result, sg.relative_error(result.x, x)

@@ -39,9 +39,12 @@ def image_problem(seed, shape, patterns, k, kind, **options):
 
 def run_python(code, timeout=280, **environment):
     """Run code in a new process; returns what it printed."""
-    path = os.pathsep.join(filter(None, [environment.pop("PYTHONPATH", ""), str(ROOT / "tests")]))
+    folders = environment.pop("PYTHONPATH", ""), str(ROOT / "tests"), os.environ.get("PYTHONPATH")
+    path = os.pathsep.join(filter(None, folders))
+    # Last on the path, the checkout supplies `bench` without hiding an installed package.
+    preamble = f"import sys; sys.path.append({str(ROOT)!r})\n"
     done = subprocess.run(
-        [sys.executable, "-P", "-c", textwrap.dedent(code)],
+        [sys.executable, "-P", "-c", preamble + textwrap.dedent(code)],
         env=os.environ | {"PYTHONPATH": path} | environment,
         capture_output=True,
         text=True,

@@ -10,8 +10,8 @@ import pytest
 import sparta_gpu as sg
 from helpers import ROOT
 from sparta_gpu import cli
-from sparta_gpu.backend import count_gpus
-from sparta_gpu.methods.verdict import Status
+from sparta_gpu.arrays.backend import count_gpus
+from sparta_gpu.verdict.judge import Status
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -10,18 +10,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..backend import HOST, select
+from ..arrays.backend import HOST, select
 from ..files import estimates, results
 from ..files.atomic import check_output, replacing
 from ..files.checkpoint import Checkpoint
 from ..files.estimates import Estimates
 from ..files.source import FileError, require_room
-from ..memory import CHUNK_BYTES, bytes_per_signal, size_text
-from ..monitor import Monitor
+from ..jobs.batch import solve_frames
+from ..jobs.memory import CHUNK_BYTES, bytes_per_signal, size_text
+from ..jobs.progress import Monitor
+from ..jobs.request import Request, check_request, check_start
 from ..operators.protocol import Operator
-from ..request import Request, check_request, check_start
 from ..result import PER_SIGNAL, Columns, Result, columns_of, describe_places
-from ..solve import solve_frames
 from . import figures
 from .inputs import Inputs
 from .options import solver_settings
@@ -136,7 +136,7 @@ def _solved(
                     request, frames, batch, options.device, options.max_memory, monitor
                 )
         elif spans:
-            from ..distributed import Job, solve_on_cluster
+            from ..jobs.distributed import Job, solve_on_cluster
 
             job = Job(request, options.device, options.max_memory)
             for result in solve_on_cluster(options.scheduler, job, chunks):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..backend import HOST, select
+from ..arrays.backend import HOST, select
 from ..files.atomic import check_output
 from ..operators.fourier import CodedDiffraction
 from ..result import relative_error

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
+from ..arrays import checks
 from ..files.checkpoint import fingerprint
 from ..files.reading import open_source, split_spec
 from ..files.source import FileError, Source, in_memory
 from ..files.stack import Stack, stack_of
+from ..jobs.request import Frames
 from ..operators.protocol import Operator
-from ..request import Frames
 
 
 class Inputs:

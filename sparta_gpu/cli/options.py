@@ -6,9 +6,9 @@ import re
 from pathlib import Path
 from typing import Any
 
+from ..jobs.request import SIGNALS
 from ..methods import METHODS, Auto
 from ..operators.bases import DCT, Wavelet
-from ..request import SIGNALS
 
 UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 

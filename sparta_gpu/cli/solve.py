@@ -6,10 +6,10 @@ import sys
 import numpy as np
 
 from ..files.source import FileError
+from ..jobs.request import MEASURED
 from ..operators.adapters import as_operator
 from ..operators.fourier import CodedDiffraction
 from ..operators.protocol import Operator
-from ..request import MEASURED
 from .batch import run_batch
 from .inputs import Inputs
 from .options import add_shared

@@ -7,7 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..memory import size_text
+from ..jobs.memory import size_text
 from .source import FileError, Index, Source, choose, in_memory, require_room
 
 Header = tuple[tuple[int, ...], bool, np.dtype[Any]]  # shape, Fortran order, dtype

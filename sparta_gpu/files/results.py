@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import to_host
+from ..arrays.backend import to_host
 from ..result import PER_SIGNAL, Columns, Result, columns_of, shaped
 from .atomic import check_output, replacing
 from .estimates import Estimates, stream_npy

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..memory import free_host_memory, size_text
+from ..jobs.memory import free_host_memory, size_text
 
 Index = tuple[slice, ...]
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .. import checks
+from ..arrays import checks
 from .auto import Auto
 from .base import Method
 from .sparse_altmin import SparseAltMin

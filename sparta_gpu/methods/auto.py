@@ -6,17 +6,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from .. import checks
-from ..backend import Array
-from ..problem import Problem
-from ..rows import put, take
-from ..starts import seeds
-from . import pursuit
+from ..arrays import checks
+from ..arrays.backend import Array
+from ..arrays.rows import put, take
+from ..problem.outliers import screened
+from ..problem.problem import Problem
+from ..stages import pursuit, seeds
+from ..stages.driver import Run
+from ..stages.reweighting import reweighted
+from ..verdict.judge import SUCCESSES, Status, Verdict, judge
 from .base import Iterate, Method, iterate_at, pass_messages
-from .driver import Run
-from .outliers import screened
-from .reweighting import reweighted
-from .verdict import SUCCESSES, Status, Verdict, judge
 
 MOST_RESTARTS = 150
 # For a matrix, and for an operator. A ranked seed is often wrong when k is large.

@@ -5,12 +5,12 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from .. import checks
-from ..backend import Array
-from ..problem import Problem
-from ..starts import message_passing, seeds, spectral
-from .driver import Run, Stopping
-from .verdict import Verdict, judge
+from ..arrays import checks
+from ..arrays.backend import Array
+from ..problem.problem import Problem
+from ..stages import message_passing, seeds, spectral
+from ..stages.driver import Run, Stopping
+from ..verdict.judge import Verdict, judge
 
 STARTS = ("orthogonal", "spectral", "message_passing")
 

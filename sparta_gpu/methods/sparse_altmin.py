@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..backend import Array
-from ..problem import Problem
+from ..arrays.backend import Array
+from ..problem.problem import Problem
+from ..stages.driver import Run, Stopping
 from .base import Flow, Iterate
-from .driver import Run, Stopping
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..backend import Array
-from ..problem import Problem
+from ..arrays.backend import Array
+from ..problem.problem import Problem
 from .base import Flow, Iterate
 from .sparta import thresholded_step
 

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..backend import Array
-from ..problem import Problem
-from ..starts import spectral
+from ..arrays.backend import Array
+from ..problem.problem import Problem
+from ..stages import spectral
 from .base import Flow, Iterate
 
 

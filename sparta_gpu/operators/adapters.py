@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..backend import HOST, Array, Backend, backend_of, numpy_dtype
+from ..arrays import checks
+from ..arrays.backend import HOST, Array, Backend, backend_of, numpy_dtype
 from .dense import Dense, matrix_shapes
 from .protocol import Operator, at_precision, verify_adjoint
 

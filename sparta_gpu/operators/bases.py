@@ -7,8 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from .. import checks
-from ..backend import Array, backend_of, numpy_dtype
+from ..arrays import checks
+from ..arrays.backend import Array, backend_of, numpy_dtype
 
 
 class Basis(ABC):

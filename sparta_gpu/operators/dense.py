@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .. import checks
-from ..backend import HOST, Array, Backend, numpy_dtype, to_host
+from ..arrays import checks
+from ..arrays.backend import HOST, Array, Backend, numpy_dtype, to_host
 from .protocol import Operator, at_precision
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .. import checks
-from ..backend import Array, Backend, backend_of, numpy_dtype, to_host
+from ..arrays import checks
+from ..arrays.backend import Array, Backend, backend_of, numpy_dtype, to_host
 from .protocol import Operator, at_precision
 
 FLAT = 1e-5  # relative spread below which illumination counts as even, in either precision

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .. import checks
-from ..backend import Array, Backend, numpy_dtype, to_host
+from ..arrays import checks
+from ..arrays.backend import Array, Backend, numpy_dtype, to_host
 from .protocol import Operator, at_precision
 
 

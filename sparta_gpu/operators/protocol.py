@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .. import checks
-from ..backend import Array, Backend, backend_of, numpy_dtype, to_host
+from ..arrays import checks
+from ..arrays.backend import Array, Backend, backend_of, numpy_dtype, to_host
 
 T = TypeVar("T")
 

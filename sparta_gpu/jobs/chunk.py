@@ -1,0 +1,69 @@
+"""Solving one chunk of a batch, and turning the outcome back into the caller's terms."""
+
+import math
+
+import numpy as np
+
+from ..arrays.backend import Array, Backend
+from ..arrays.rows import put, take
+from ..problem.model import Model
+from ..problem.scaling import scaled_model
+from ..result import Columns
+from ..stages.driver import Run
+from ..verdict.judge import SUCCESSES, Status, Verdict
+from ..verdict.messages import explain
+from .normalise import normalise
+from .progress import Monitor
+from .request import Frames, Request
+
+BALANCED = 1e-3  # a sum below this share of Σ|x| is too near zero to fix the phase by
+DARK, INVALID = Verdict(Status.CONVERGED, 0.0), Verdict(Status.INVALID, math.nan)
+
+
+def solve_chunk(
+    request: Request, backend: Backend, frames: Frames, monitor: Monitor
+) -> tuple[Array, Columns]:
+    """The estimates, and the per-signal fields of the result."""
+    A, method = request.operator, request.method
+    with np.errstate(all="ignore"):  # dark frames and diverging runs are reported by their status
+        plain = Model(A, request.basis, backend, request.dtype, request.field_dtype)
+        model = scaled_model(plain, method.equilibrates)
+        problem, peaks = normalise(request, model, frames)
+        run = Run(len(peaks), request.max_iter, monitor)
+        verdicts = [DARK if peak == 0 else INVALID for peak in peaks]
+        live = [i for i, peak in enumerate(peaks) if peak > 0]
+        x = None
+        if live:
+            problem = take(problem, live)
+            z, judged = method.recover(problem, run)
+            x = problem.signals(z)
+            if frames.offset is None and frames.x0 is None and request.signal != "nonnegative":
+                x = _with_fixed_phase(backend, x)
+            for i, verdict in zip(live, judged, strict=True):
+                verdicts[i] = verdict
+    if len(live) < len(peaks):
+        x = put(backend.full((len(peaks), *A.in_shape), 0, request.dtype), live, x)
+
+    return x, {
+        "success": [verdict.status in SUCCESSES for verdict in verdicts],
+        "status": [verdict.status.value for verdict in verdicts],
+        "message": [explain(request, model, verdict) for verdict in verdicts],
+        "residual": [verdict.residual for verdict in verdicts],
+        "iterations": [len(history) for history in run.histories],
+        "k": [request.k or verdict.nonzeros for verdict in verdicts],
+        "history": [np.array(history) for history in run.histories],
+    }
+
+
+def _with_fixed_phase(backend: Backend, x: Array) -> Array:
+    """x turned so that its sum is positive or, if that is about zero, its first largest entry."""
+    xp = backend.xp
+    rows = xp.reshape(x, (x.shape[0], -1))
+    size, anchor = xp.abs(rows), xp.sum(rows, axis=1)
+    clear = xp.abs(anchor) > BALANCED * xp.sum(size, axis=1)
+    if not xp.all(clear):
+        large = size >= (1 - BALANCED) * xp.max(size, axis=1, keepdims=True)
+        first = xp.argmax(xp.astype(large, xp.int8), axis=1)
+        anchor = xp.where(clear, anchor, xp.take_along_axis(rows, first[:, None], axis=1)[:, 0])
+    turn = xp.conj(xp.sign(anchor))
+    return xp.reshape(rows * turn[:, None] + 0.0, x.shape)  # adding zero clears any -0.0

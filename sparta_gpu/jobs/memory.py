@@ -1,0 +1,61 @@
+"""How much memory a solve needs, and how many signals fit at once."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+
+from ..arrays.backend import HOST, Backend
+from ..operators.dense import Dense
+from .request import Request
+
+# Arrays alive at the peak, each the size of one field or of one signal.
+FIELD_COPIES = 10
+SIGNAL_COPIES = 10
+CHUNK_BYTES = {True: 1 << 28, False: 1 << 31}  # on the host, and on a device; more gains nothing
+NEGLIGIBLE = 1 << 26  # needs below this are not worth asking the system about
+
+
+def size_text(size: float) -> str:
+    for power, unit in ((4, "TB"), (3, "GB"), (2, "MB"), (1, "kB")):
+        if size >= 1000**power:
+            return f"{size / 1000**power:,.1f} {unit}"
+    return f"{size:.0f} bytes"
+
+
+def free_host_memory() -> int:
+    """What the system has to spare, within the container's limit if there is one."""
+    import psutil
+
+    free = int(psutil.virtual_memory().available)
+    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            ceiling = int(Path("/sys/fs/cgroup", limit).read_text())
+            free = min(free, ceiling - psutil.Process().memory_info().rss)
+    return free
+
+
+def bytes_per_signal(request: Request) -> int:
+    field = math.prod(request.operator.out_shape) * request.field_dtype.itemsize
+    signal = math.prod(request.operator.in_shape) * request.dtype.itemsize
+    return FIELD_COPIES * field + SIGNAL_COPIES * signal
+
+
+def chunk_size(request: Request, backend: Backend, count: int, limit: int | None) -> int:
+    """How many signals to solve at once. Raises MemoryError if even one will not fit."""
+    each, A = bytes_per_signal(request), request.operator
+    fixed = 0
+    if isinstance(A, Dense) and request.basis is not None:
+        fixed = 3 * math.prod(A._stored.shape) * A.dtype.itemsize  # the matrix in that basis
+    estimates = (count > 1) * 2 * count * math.prod(A.in_shape) * request.dtype.itemsize
+    room, source = limit, "max_memory allows"
+    if room is None:
+        room, source = NEGLIGIBLE, f"{backend.name} has free"
+        if fixed + estimates + each * count > NEGLIGIBLE:
+            room = (backend.free_memory or free_host_memory)()
+        fixed += estimates * (backend is HOST)
+    if fixed + each > room:
+        raise MemoryError(
+            f"this job needs about {size_text(fixed + each)}, but {source} {size_text(room)}; "
+            "use single precision or a smaller image, or stream a long batch from disk"
+        )
+    return max(1, min(count, min(room - fixed, CHUNK_BYTES[backend is HOST]) // each))

@@ -1,0 +1,176 @@
+"""The operator as the algorithms see it.
+
+A model maps flat rows of coefficients to flat rows of the field, with the basis folded in and
+scaled so that columns have about unit norm. Nothing in it depends on y.
+"""
+
+import math
+import weakref
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays.backend import Array, Backend
+from ..operators.bases import Basis
+from ..operators.protocol import Operator, at_precision, random_array
+
+BLOCK_ENTRIES = 1 << 20  # of an operator's matrix written out at once
+MOST_PROBED_ROWS = 4096  # scores cost one adjoint a row; past this a whole solve is cheaper
+OPERATOR_FIT_STEPS = 4  # each costs as much as a look at the full gradient
+POWER_STEPS = 8  # enough to find a singular value that stands clear of the rest
+# A singular value this many times the largest of a Gaussian matrix upsets message passing.
+SPIKE = 2.0
+
+
+class Model:
+    """Scaled as diag(rows) A diag(columns) B, where B synthesises the signal from a basis."""
+
+    rows: Array = None  # None: all ones
+    row_divisors: Array = None  # the same with 1 in place of 0
+    columns: Array = 1.0
+    row_norms: Array = None  # None: all alike
+    isometric = False  # whether adjoint(forward(z)) is z
+    bandwidth = 1.0  # mean squared column norm; below 1 only for a low-pass
+    has_columns = False  # whether the matrix is at hand
+    unweighted: "Model | None" = None  # the same without row scales, if those are uneven
+    dead_rows = False  # whether any reading depends on no entry
+    unseen = 0.0  # share of the signal's entries that no measurement depends on
+
+    def __init__(
+        self,
+        operator: Operator,
+        basis: Basis | None,
+        backend: Backend,
+        dtype: np.dtype[Any],
+        field_dtype: np.dtype[Any],
+    ) -> None:
+        # The operator remembers its models. A cycle would keep A alive until a garbage collection.
+        self.operator: Operator = weakref.proxy(operator)
+        self.basis, self.backend = basis, backend
+        self.m, self.n = math.prod(operator.out_shape), math.prod(operator.in_shape)
+        self.signal_dtype, self.real_dtype = dtype, at_precision("f", dtype)
+        self.field_dtype = field_dtype
+        self.signal_dims = 2 if dtype.kind == "c" else 1  # real numbers in one entry
+        self.field_dims = 2 if self.field_dtype.kind == "c" else 1
+        self.conjugate_blind = dtype.kind == "c" and np.dtype(operator.dtype).kind != "c"
+
+    def to_signal(self, z: Array) -> Array:
+        """Coefficients as signals of shape (batch, *in_shape), in the operator's units."""
+        shape = self.operator.in_shape
+        x = self.backend.xp.reshape(self._scaled(z), (z.shape[0], *shape))
+        return x if self.basis is None else self.basis.synthesize(x, len(shape))
+
+    def from_signal(self, x: Array) -> Array:
+        z = self._analyzed(x)
+        if isinstance(self.columns, float):
+            return z / self.columns
+        seen = self.columns > 0
+        return z * self.backend.xp.where(
+            seen, 1 / self.backend.xp.where(seen, self.columns, 1.0), 0.0
+        )
+
+    def forward(self, z: Array) -> Array:
+        field = self.backend.array(self.operator.forward(self.to_signal(z)), self.field_dtype)
+        return self.backend.xp.reshape(field, (z.shape[0], self.m))
+
+    def adjoint(self, u: Array) -> Array:
+        field = self.backend.xp.reshape(u, (u.shape[0], *self.operator.out_shape))
+        return self._scaled(self._analyzed(self.operator.adjoint(field)))
+
+    def gradient_for_step(self, misfit: Array, z: Array, step: float, k: int) -> Array:
+        """`adjoint(misfit)`, or as much of it as can matter to the k largest of z - step · that."""
+        return self.adjoint(misfit)
+
+    def twins(self, z: Array) -> Iterator[Array]:
+        """Signals as sparse as z that may give the same magnitudes."""
+        for twin in self.operator._twins(self.to_signal(z)):
+            yield self.from_signal(twin)
+        if self.conjugate_blind:
+            yield self.backend.xp.conj(z)
+
+    def _scaled(self, z: Array) -> Array:
+        return z if isinstance(self.columns, float) and self.columns == 1 else z * self.columns
+
+    def narrowed(self, x: Array) -> Array:
+        """x in the signal's dtype: for a real signal, its real part."""
+        if self.signal_dims == 1 and self.backend.kernels.is_complex(x):
+            return self.backend.xp.astype(
+                self.backend.xp.real(x), self.backend.dtype(self.real_dtype)
+            )
+        return self.backend.array(x, self.signal_dtype)
+
+    def _analyzed(self, x: Array) -> Array:
+        x = self.narrowed(x)
+        z = x if self.basis is None else self.basis.analyze(x, len(self.operator.in_shape))
+        return self.backend.xp.reshape(z, (x.shape[0], self.n))
+
+    def fit(
+        self, z: Array, amplitudes: Array, offset: Array | None, goal: Array, most: int
+    ) -> tuple[Array, Array]:
+        """z with its nonzeros, at most `most` a row, refitted to the amplitudes, and its field."""
+        return self.backend.kernels.fit_support(
+            self.forward, self.adjoint, z, amplitudes, offset, goal, OPERATOR_FIT_STEPS
+        )
+
+    def unit_rows(self, first: int, last: int, size: int, dtype: np.dtype[Any]) -> Array:
+        """Rows first..last of the identity matrix."""
+        xp, device = self.backend.xp, self.backend.device
+        ones = xp.arange(first, last, device=device)[:, None] == xp.arange(size, device=device)
+        return xp.astype(ones, self.backend.dtype(dtype))
+
+    def row_blocks(self) -> Iterator[tuple[slice, Array]]:
+        """The model's matrix, a few rows at a time."""
+        height = max(1, BLOCK_ENTRIES // max(self.m, self.n))
+        for top in range(0, self.m, height):
+            rows = slice(top, min(top + height, self.m))
+            yield rows, self._row_block(rows)
+
+    def _row_block(self, rows: slice) -> Array:
+        units = self.unit_rows(rows.start, rows.stop, self.m, self.field_dtype)
+        block = self.backend.xp.conj(self.adjoint(units))
+        if self.signal_dims < self.field_dims:  # the adjoint kept only the real part
+            block = self.backend.array(block, self.field_dtype)
+            return block + 1j * self.backend.array(self.adjoint(1j * units), self.field_dtype)
+        return block
+
+    def take_columns(self, indices: Array) -> Array:
+        """Columns as rows, of shape (*indices.shape, m). Only if `has_columns`."""
+        raise NotImplementedError
+
+    @property
+    def has_scores(self) -> bool:
+        """Whether scoring columns is affordable, and is not known to be useless."""
+        unstructured = not self.isometric and self.bandwidth == 1
+        return self.has_columns or (unstructured and self.m <= MOST_PROBED_ROWS)
+
+    @cached_property
+    def contrast(self) -> float:
+        """The spread of |a_ij|² over its mean, from a few rows. At 0 support scores are blind."""
+        xp = self.backend.xp
+        height = min(self.m, -(-1000 // self.n))
+        first = (self.m - height) // 2
+        power = self.backend.kernels.power(self._row_block(slice(first, first + height)))
+        total, squares = float(xp.sum(power)), float(xp.sum(power * power))
+        return math.sqrt(max(height * self.n * squares / total**2 - 1, 0)) if total > 0 else 1.0
+
+    def scores(self, weights: Array) -> Array:
+        """Σ_i weights_i |a_ij|² for every column j."""
+        power = self.backend.kernels.power
+        return sum(weights[:, rows] @ power(block) for rows, block in self.row_blocks())
+
+    @cached_property
+    def spike(self) -> Array | None:
+        """The field that stands far above all others, as it does when entries have a mean."""
+        if self.isometric or self.bandwidth < 1:
+            return None
+        xp, dot = self.backend.xp, self.backend.kernels.dot
+        start = random_array(np.random.default_rng(0), (1, self.n), self.signal_dtype)
+        v = self.backend.array(start)
+        for _ in range(POWER_STEPS):
+            u = self.forward(v)
+            u = u / xp.sqrt(xp.maximum(dot(u, u), 1e-30))[:, None]
+            v = self.adjoint(u)
+        gaussian_edge = 1 + math.sqrt(self.n / self.m)
+        return u if math.sqrt(float(dot(v, v)[0])) > SPIKE * gaussian_edge else None

@@ -1,0 +1,121 @@
+"""Small guesses that break the symmetry between x and -x, likeliest first."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays.backend import Array
+from ..operators.protocol import random_array
+from ..problem.model import BLOCK_ENTRIES
+from ..problem.problem import Problem
+from .spectral import flat_image
+
+# Below this spread of |a_ij|², single columns say less than pairs do. Gaussian entries have 1.
+LEAST_CONTRAST = 0.4
+MOST_PAIR_WORK = 1 << 34  # multiply-adds to spend on scoring pairs for one signal
+FAINT = 1e-6  # marks an entry as in the support without yet saying anything of its value
+
+
+class Ranking(NamedTuple):
+    """Columns from likeliest to least; for pairs also each column's partner and relative phase."""
+
+    order: Array
+    partner: Array | None = None
+    phase: Array | None = None
+
+
+def _brightness(problem: Problem) -> Array:
+    """Centred weights that rise with ψ. Being bounded, they are far less noisy than ψ²."""
+    xp, count = problem.xp, problem.count[:, None]
+    dark = problem.in_use(xp.exp(problem.amplitudes**2 * (-count / problem.energy[:, None])))
+    return problem.in_use(xp.sum(dark, axis=1, keepdims=True) / count - dark)
+
+
+def scores_see(problem: Problem) -> bool:
+    return problem.model.has_scores and problem.model.contrast >= LEAST_CONTRAST
+
+
+def likeliest_support(problem: Problem, size: int) -> Array:
+    """The best-scoring entry, with the runners-up marked for a fit to fill in."""
+    xp, model = problem.xp, problem.model
+    scores = problem.largest(model.scores(_brightness(problem)), size, positive=True)
+    relative = scores / xp.maximum(xp.max(scores, axis=1, keepdims=True), 1e-30)
+    z = xp.where(relative == 1, xp.sqrt(problem.energy / 2)[:, None], FAINT * relative)
+    z = model.backend.array(z, model.signal_dtype)
+    # Under a real matrix a real start would stay real.
+    return z + 0.1j * xp.where(relative < 1, z / FAINT, 0 * z) if model.conjugate_blind else z
+
+
+def rank(problem: Problem, count: int) -> Ranking | None:
+    """The `count` likeliest entries or pairs, or None if the operator offers neither."""
+    xp, model = problem.xp, problem.model
+    if not model.has_scores:
+        return None
+    count, weights = min(count, model.n), _brightness(problem)
+    if scores_see(problem):
+        return Ranking(xp.argsort(-model.scores(weights), axis=1)[:, :count])
+    rows = [_pairs(problem, weights[i, :]) for i in range(weights.shape[0])]
+    strength, partner, phase = (xp.stack(part) for part in zip(*rows, strict=True))
+    return Ranking(xp.argsort(-strength, axis=1)[:, :count], partner, phase)
+
+
+def _pairs(problem: Problem, weights: Array) -> tuple[Array, Array, Array]:
+    """For each column j, the largest entry above the diagonal of Aᴴ diag(weights) A."""
+    xp, model, device = problem.xp, problem.model, problem.model.backend.device
+    total = min(model.n, max(1, MOST_PAIR_WORK // (model.m * model.n)))
+    height, found = max(1, BLOCK_ENTRIES // (4 * max(model.m, model.n))), []
+    for first in range(0, total, height):
+        last = min(first + height, total)
+        units = model.unit_rows(first, last, model.n, model.signal_dtype)
+        block = model.adjoint(weights * model.forward(units))
+        later = xp.arange(model.n, device=device) > xp.arange(first, last, device=device)[:, None]
+        strength = xp.where(later, block if problem.nonnegative else xp.abs(block), 0.0)
+        partner = xp.argmax(strength, axis=1)
+        entry = xp.take_along_axis(block, partner[:, None], axis=1)[:, 0]
+        found.append((xp.max(strength, axis=1), partner, entry / xp.maximum(xp.abs(entry), 1e-30)))
+    strength, partner, phase = (xp.concat(part) for part in zip(*found, strict=True))
+    return strength, partner, phase
+
+
+def seed(problem: Problem, ranking: Ranking | None, turn: int) -> Array:
+    """Seed number `turn`: a flat image if that is likely, then ranked ones, then noise."""
+    model = problem.model
+    if ranking is None or problem.nonnegative or model.basis is not None:
+        if turn == 0:
+            return _sized_by_data(problem, flat_image(problem))
+        turn -= 1
+    if ranking is not None and turn < ranking.order.shape[1]:
+        return _ranked(problem, ranking, ranking.order[:, turn : turn + 1])
+    noise = random_array(
+        np.random.default_rng([problem.seed, turn]), (1, model.n), model.signal_dtype
+    )
+    return _sized_by_data(
+        problem, model.backend.array(abs(noise) if problem.nonnegative else noise)
+    )
+
+
+def _ranked(problem: Problem, ranking: Ranking, chosen: Array) -> Array:
+    xp, model = problem.xp, problem.model
+    index, dtype = xp.arange(model.n, device=model.backend.device), model.signal_dtype
+    z = model.backend.array(index == chosen, dtype)
+    if ranking.partner is not None:
+        partner = model.backend.array(
+            index == xp.take_along_axis(ranking.partner, chosen, axis=1), dtype
+        )
+        z = z + partner * xp.take_along_axis(ranking.phase, chosen, axis=1)
+    share = min(0.3, 3 / (problem.k or model.m / 20))  # what the largest of k entries tends to hold
+    return z * xp.sqrt(share * problem.signal_energy())[:, None]
+
+
+def _sized_by_data(problem: Problem, direction: Array) -> Array:
+    """`direction` with the energy that regressing ψ² on its own intensities gives it."""
+    xp, model, kernels = problem.xp, problem.model, problem.kernels
+    direction = direction / xp.sqrt(kernels.dot(direction, direction))[:, None]
+    light = kernels.power(model.forward(direction)) * model.m
+    light = problem.in_use(xp.broadcast_to(light, problem.amplitudes.shape))
+    light = problem.in_use(light - (xp.sum(light, axis=1) / problem.count)[:, None])
+    energy, variety = problem.signal_energy(), kernels.dot(light, light) + 1e-3
+    slope = kernels.dot(light, problem.amplitudes**2) / variety * model.m / energy
+    # A seed that claims more than it knows derails message passing; one that claims less is safe.
+    share = problem.kernels.clip(slope - 4 / xp.sqrt(variety), min(0.1, 4 / model.n), 0.95)
+    return direction * xp.sqrt(share * energy)[:, None]

@@ -1,1 +1,0 @@
-"""The first stage: ways to get near the answer from the magnitudes alone."""

@@ -1,0 +1,1 @@
+"""Deciding, without the truth, whether an estimate is the answer, and saying why."""

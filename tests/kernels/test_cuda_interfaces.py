@@ -1,0 +1,99 @@
+"""Each call into CuPy and numba-cuda, against the installed packages. No driver is needed."""
+
+import inspect
+import re
+import types
+from contextlib import nullcontext
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import sparta_gpu
+import sparta_kernels
+
+pytestmark = pytest.mark.cuda
+cupy = pytest.importorskip("cupy", reason='needs the "cuda12" extra, but no GPU')
+
+SOURCE = "\n".join(
+    path.read_text()
+    for package in (sparta_gpu, sparta_kernels)
+    for path in Path(package.__file__).parent.rglob("*.py")
+    if path.parent.name != "cpu"
+)
+
+
+def test_every_name_used_exists():
+    import array_api_compat.cupy
+    import cupyx.scipy.fft
+    import cupyx.scipy.sparse
+    from numba import cuda
+
+    roots = {"xp": array_api_compat.cupy, "cupy": cupy, "cupyx": cupyx, "cuda": cuda}
+    code = re.sub(r"^\s*(from|import) .*", "", SOURCE, flags=re.M)
+    used = set(
+        re.findall(
+            r"(?:self\.|backend\.|problem\.|\)\.|(?<![\w.]))(xp|cupyx?|cuda)\.([\w.]*\w)", code
+        )
+    )
+    assert len(used) > 70
+    for root, dotted in used:
+        item = roots[root]
+        for part in dotted.split("."):
+            item = inspect.getattr_static(item, part, None) or getattr(item, part)
+    for name in ("get", "mT", "view", "flags", "real", "device", "itemsize", "copy", "sum"):
+        assert hasattr(cupy.ndarray, name)
+    for name in ("id", "mem_info", "synchronize", "__enter__"):
+        assert hasattr(cupy.cuda.Device, name)
+    assert hasattr(cupy.cuda.MemoryPool, "free_bytes")
+    assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
+
+
+def test_the_transforms_take_our_arguments(monkeypatch):
+    import cupyx.scipy.fft
+
+    from sparta_gpu.arrays.transforms import CupyTransforms
+
+    for name in ("fftn", "ifftn", "dctn", "idctn"):
+        monkeypatch.setattr(
+            cupyx.scipy.fft, name, inspect.signature(getattr(cupyx.scipy.fft, name)).bind
+        )
+    for inverse in (False, True):
+        for transform in (CupyTransforms(None).fft, CupyTransforms(None).dct):
+            assert transform("x", 2, inverse).arguments["axes"] == (-2, -1)
+
+
+@pytest.mark.parametrize("handle", [0, 1234])
+def test_launches_use_the_arrays_device_and_the_current_stream(monkeypatch, handle):
+    from numba import cuda
+
+    from sparta_kernels.cuda.launch import CupyLauncher
+
+    events = []
+
+    class Array:
+        @property
+        def device(self):
+            events.append("device")
+            return nullcontext()
+
+    class Kernel:
+        def __getitem__(self, grid):
+            return lambda *arguments: events.append((grid, arguments))
+
+    def current_stream():
+        events.append("stream")
+        return types.SimpleNamespace(ptr=handle)
+
+    def recording(function):
+        return lambda *given, **named: dict(
+            inspect.signature(function).bind(*given, **named).arguments
+        )
+
+    monkeypatch.setattr(cupy, "ndarray", Array)
+    monkeypatch.setattr(cupy.cuda, "get_current_stream", current_stream)
+    for name in ("as_cuda_array", "external_stream"):
+        monkeypatch.setattr(cuda, name, recording(getattr(cuda, name)))
+    CupyLauncher()(Kernel(), 7, array := Array(), np.float32(2))
+    grid = 7, 256, {"ptr": handle} if handle else 0
+    assert events == ["device", "stream", (grid, (7, {"obj": array, "sync": False}, 2))]
