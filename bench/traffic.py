@@ -100,7 +100,7 @@ class Tally:
     def iterating(self, iterate):
         def counted(run, problem, state, step, rule):
             before = len(run.histories[0])
-            self.stage = step.__module__.rpartition(".")[2]
+            self.stage = getattr(step, "func", step).__module__.rpartition(".")[2]
             with host_reads() as reads:
                 outcome = iterate(run, problem, state, step, rule)
             self.add(iterations=len(run.histories[0]) - before, reads=len(reads) - 1)

@@ -9,6 +9,9 @@ import numpy as np
 import sparta_gpu as sg
 from bench.harness import quietly as quietly
 from bench.problems import gaussian, quarter_masks, sparse_signal
+from sparta_gpu.arrays.backend import HOST
+from sparta_gpu.jobs.chunk import prepare
+from sparta_gpu.jobs.request import check_frames, check_request
 
 ROOT = Path(__file__).parents[1]
 METHODS = ("auto", "sparta", "taf", "thresholded_wf", "sparse_altmin")
@@ -35,6 +38,12 @@ def image_problem(seed, shape, patterns, k, kind, **options):
     masks, x = quarter_masks(rng, patterns, shape), sparse_signal(rng, shape, k, kind)
     A = sg.CodedDiffraction(masks, **options)
     return A, x, np.abs(A @ x)
+
+
+def problem_for(A, y, **settings):
+    """The problem that the stages are given for `sg.solve(A, y, **settings)`."""
+    request = check_request(sg.as_operator(A), y.dtype, **settings)
+    return prepare(request, HOST, check_frames(request, y, None, None, None)[0])[0]
 
 
 def run_python(code, timeout=280, **environment):

@@ -11,7 +11,7 @@ import sparta_gpu as sg
 from helpers import ROOT
 from sparta_gpu import cli
 from sparta_gpu.arrays.backend import count_gpus
-from sparta_gpu.verdict.judge import Status
+from sparta_gpu.verdict.status import Status
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

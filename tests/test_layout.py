@@ -1,27 +1,48 @@
-"""Imports run one way."""
+"""Imports run downwards, also those inside functions."""
 
 import ast
+import graphlib
 import importlib.util
 
 from helpers import ROOT
 
 LAYERS = [
     {"sparta_kernels"},
-    {"transforms"},
-    {"backend"},
-    {"checks", "rows", "monitor"},
-    {"operators", "result"},
+    {"arrays"},
+    {"operators", "result", "monitor"},
     {"problem"},
-    {"starts"},
+    {"stages"},
+    {"verdict"},
     {"methods"},
-    {"request"},
-    {"memory", "messages", "normalise"},
-    {"chunk"},
-    {"solve", "files"},
-    {"distributed"},
+    {"jobs"},
+    {"files"},
+    {"solve"},
+    {"hologram"},
+    {"sparta_gpu"},
     {"cli"},
+    {"__main__"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+SOURCES = {
+    ".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__"): path
+    for root, top in ((ROOT, "sparta_gpu"), (ROOT / "kernels", "sparta_kernels"))
+    for path in (root / top).rglob("*.py")
+}
+
+
+def imported_by(module):
+    path = SOURCES[module]
+    package = module if path.stem == "__init__" else module.rpartition(".")[0]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            source = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            inside = (f"{source}.{alias.name}" for alias in node.names)
+            yield from (name if name in SOURCES else source for name in inside)
+
+
+IMPORTS = {module: set(imported_by(module)) & SOURCES.keys() for module in SOURCES}
 
 
 def part_of(module):
@@ -30,15 +51,17 @@ def part_of(module):
 
 
 def test_no_module_imports_from_a_layer_above():
-    seen = 0
-    for root, top in ((ROOT, "sparta_gpu"), (ROOT / "kernels", "sparta_kernels")):
-        for path in (root / top).rglob("*.py"):
-            *package, name = path.relative_to(root).with_suffix("").parts
-            own = part_of(".".join([*package, name]))
-            for node in ast.parse(path.read_text()).body:
-                if isinstance(node, ast.ImportFrom) and not own.startswith("__"):
-                    relative = "." * node.level + (node.module or "")
-                    other = part_of(importlib.util.resolve_name(relative, ".".join(package)))
-                    assert other == own or HEIGHT.get(other, -1) < HEIGHT[own], (path, other)
-                    seen += other in HEIGHT
-    assert seen > 100
+    assert "sparta_gpu.jobs.distributed" in IMPORTS["sparta_gpu.solve"]  # inside a function
+    for module, others in IMPORTS.items():
+        for other in others:
+            own, theirs = part_of(module), part_of(other)
+            assert own == theirs or HEIGHT[theirs] < HEIGHT[own], (module, other)
+
+
+def test_there_is_no_circle():
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(SOURCES)
+
+
+def test_the_tests_mirror_the_folders():
+    folders = {path.parent.name for path in (ROOT / "sparta_gpu").glob("*/__init__.py")}
+    assert folders <= {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}

@@ -3,6 +3,7 @@
 Row numbers are lists on the host, in ascending order.
 """
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +16,7 @@ T = TypeVar("T")
 def take(value: T, index: list[int]) -> T:
     """The rows at `index`. Fields that are not arrays are kept as they are."""
     rows: Any = value
-    if isinstance(rows, tuple):
+    if hasattr(rows, "_fields"):
         return type(value)(*[take(part, index) for part in rows])
     if not hasattr(rows, "shape") or rows.shape[0] == len(index):
         return value
@@ -26,8 +27,10 @@ def put(value: T, index: list[int], update: T) -> T:
     """`value` with the rows at `index` replaced. Neither argument is changed."""
     rows: Any = value
     new: Any = update
-    if isinstance(rows, tuple):
+    if hasattr(rows, "_fields"):
         return type(value)(*[put(a, index, b) for a, b in zip(rows, new, strict=True)])
+    if isinstance(rows, bool):  # a claim about all rows
+        return rows and new
     if not hasattr(rows, "shape") or rows.shape[0] == len(index):
         return update
     if not index:
@@ -42,14 +45,15 @@ def assemble(pieces: list[tuple[list[int], T]]) -> T:
     if len(pieces) == 1:
         return pieces[0][1]
     source = np.argsort(np.concatenate([index for index, _ in pieces]))
-    parts: list[Any] = [piece for _, piece in pieces]
 
-    def joined(field: tuple[Array, ...]) -> Array:
-        if any(rows is None for rows in field):
+    def joined(parts: Sequence[Any]) -> Any:
+        if any(rows is None for rows in parts):
             return None
-        return _gather(backend_of(field[0]).xp.concat(field), source)
+        if hasattr(parts[0], "_fields"):
+            return type(parts[0])(*map(joined, zip(*parts, strict=True)))
+        return _gather(backend_of(parts[0]).xp.concat(parts), source)
 
-    return type(parts[0])(*map(joined, zip(*parts, strict=True)))
+    return joined([piece for _, piece in pieces])
 
 
 def _gather(rows: Array, index: Any) -> Array:

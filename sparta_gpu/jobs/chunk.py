@@ -6,18 +6,30 @@ import numpy as np
 
 from ..arrays.backend import Array, Backend
 from ..arrays.rows import put, take
-from ..problem.model import Model
+from ..problem.model import Spaces
+from ..problem.problem import Problem
 from ..problem.scaling import scaled_model
 from ..result import Columns
 from ..stages.driver import Run
-from ..verdict.judge import SUCCESSES, Status, Verdict
 from ..verdict.messages import explain
+from ..verdict.status import SUCCESSES, Status, Verdict
 from .normalise import normalise
 from .progress import Monitor
 from .request import Frames, Request
 
 BALANCED = 1e-3  # a sum below this share of Σ|x| is too near zero to fix the phase by
-DARK, INVALID = Verdict(Status.CONVERGED, 0.0), Verdict(Status.INVALID, math.nan)
+DARK = Verdict(Status.CONVERGED, "The frame is dark, so the estimate is zero.", 0.0)
+INVALID = Verdict(
+    Status.INVALID,
+    "The frame holds NaN or infinity, or no usable reading. Mark bad readings False in `valid`.",
+    math.nan,
+)
+
+
+def prepare(request: Request, backend: Backend, frames: Frames) -> tuple[Problem, list[float]]:
+    """What `normalise` gives, under the model that the method wants."""
+    spaces = Spaces(request.operator, request.basis, backend, request.dtype, request.field_dtype)
+    return normalise(request, scaled_model(spaces, request.method.equilibrates), frames)
 
 
 def solve_chunk(
@@ -26,9 +38,7 @@ def solve_chunk(
     """The estimates, and the per-signal fields of the result."""
     A, method = request.operator, request.method
     with np.errstate(all="ignore"):  # dark frames and diverging runs are reported by their status
-        plain = Model(A, request.basis, backend, request.dtype, request.field_dtype)
-        model = scaled_model(plain, method.equilibrates)
-        problem, peaks = normalise(request, model, frames)
+        problem, peaks = prepare(request, backend, frames)
         run = Run(len(peaks), request.max_iter, monitor)
         verdicts = [DARK if peak == 0 else INVALID for peak in peaks]
         live = [i for i, peak in enumerate(peaks) if peak > 0]
@@ -37,7 +47,7 @@ def solve_chunk(
             problem = take(problem, live)
             z, judged = method.recover(problem, run)
             x = problem.signals(z)
-            if frames.offset is None and frames.x0 is None and request.signal != "nonnegative":
+            if frames.offset is None and frames.x0 is None and problem.entries.free_phase:
                 x = _with_fixed_phase(backend, x)
             for i, verdict in zip(live, judged, strict=True):
                 verdicts[i] = verdict
@@ -47,7 +57,9 @@ def solve_chunk(
     return x, {
         "success": [verdict.status in SUCCESSES for verdict in verdicts],
         "status": [verdict.status.value for verdict in verdicts],
-        "message": [explain(request, model, verdict) for verdict in verdicts],
+        "message": [
+            explain(verdict, problem.model, method.name, request.measured) for verdict in verdicts
+        ],
         "residual": [verdict.residual for verdict in verdicts],
         "iterations": [len(history) for history in run.histories],
         "k": [request.k or verdict.nonzeros for verdict in verdicts],

@@ -1,33 +1,26 @@
 """Solving on Dask: lazily for a Dask array, or chunk by chunk on a cluster."""
 
 import itertools
-import threading
 import uuid
 import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
-import threadpoolctl
-
-from sparta_kernels.cpu.threads import thread_limit
 
 from ..arrays.backend import Array, to_host
 from ..result import PER_SIGNAL, Result, describe_places, warn_of_failures
 from .batch import solve_frames
 from .progress import Monitor
 from .request import Frames, Request
+from .threads import one_thread
 
 CONNECT_SECONDS = 10
 QUEUED_PER_THREAD = 2  # keeps workers busy while bounding what is held in memory
-
-_lock = threading.Lock()
-_running: list[Any] = []  # the BLAS limit, once for each task that is under it
 
 
 class Job:
@@ -37,25 +30,10 @@ class Job:
         self.request, self.device, self.max_memory = request, device, max_memory
 
 
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Dask runs a task on every core, so kernels, FFTs and BLAS must each keep to one."""
-    with _lock:
-        _running.append(_running[0] if _running else threadpoolctl.threadpool_limits(1))
-    try:
-        with thread_limit(1):
-            yield
-    finally:
-        with _lock:
-            limit = _running.pop()
-            if not _running:
-                limit.restore_original_limits()
-
-
 def solve_block(job: Job, *arrays: Array) -> Result:
     """One task. The device is chosen here, so each worker uses its own."""
     frames = Frames(*arrays)
-    with _one_thread():
+    with one_thread():
         batch = (frames.y.shape[0],)
         result = solve_frames(job.request, frames, batch, job.device, job.max_memory, Monitor())
     return replace(result, x=to_host(result.x))

@@ -6,9 +6,10 @@ import numpy as np
 
 from ..arrays import checks
 from ..arrays.backend import numpy_dtype, to_host
+from ..problem.detector import IGNORED, DetectorModel, Readings
 from ..problem.model import Model
-from ..problem.problem import IGNORED, Problem
-from .request import Frames, Request
+from ..problem.problem import Problem
+from .request import SIGNALS, Frames, Request
 
 
 def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, list[float]]:
@@ -21,18 +22,17 @@ def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, 
     wide = np.promote_types(checks.floating(numpy_dtype(frames.y)), model.real_dtype)
     y = backend.array(frames.y, wide)
     used = None if frames.valid is None else backend.array(frames.valid)
-    if model.dead_rows:
-        used = model.rows[None, :] > 0 if used is None else used & (model.rows > 0)
+    if (live := model.scales.live_rows) is not None:
+        used = live[None, :] if used is None else used & live
     if used is not None:
         y = xp.where(used, y, 0.0)
     usable = xp.all(xp.isfinite(y), axis=1)
+    usable = usable & (xp.any(y > 0, axis=1) | xp.all(y == 0, axis=1))
     y = xp.maximum(y, 0.0)  # noise can push a reading below zero
     if request.measured == "intensity":
         y = xp.sqrt(y)
     peak = xp.max(y, axis=1)
-    psi = backend.array(y / peak[:, None], model.real_dtype)
-    if model.rows is not None:
-        psi = psi * model.rows
+    psi = model.weighted(backend.array(y / peak[:, None], model.real_dtype))
 
     count = backend.full(y.shape[0], model.m, model.real_dtype)
     if used is not None:
@@ -44,25 +44,22 @@ def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, 
     if offset is not None:
         offset = backend.array(offset, model.field_dtype)
         usable = usable & ((peak > 0) | xp.all(offset == 0, axis=1))
-        offset = (
-            offset / scale[:, None] if model.rows is None else offset / scale[:, None] * model.rows
-        )
+        offset = model.weighted(offset / scale[:, None])
     if x0 is not None:
         x0 = backend.array(x0, model.signal_dtype)
         x0 = model.from_signal(xp.reshape(x0, (x0.shape[0], *model.operator.in_shape)))
         x0 = x0 / scale[:, None]
+    psi = psi if used is None else xp.where(used, psi, IGNORED)
+    readings = Readings(backend, psi, count, count, complete=used is None)
     problem = Problem(
         model=model,
+        prior=request.prior,
+        entries=SIGNALS[request.signal],
+        detector=DetectorModel(readings, readings, request.effects),
         members=np.arange(y.shape[0]),
-        amplitudes=psi if used is None else xp.where(used, psi, IGNORED),
         offset=offset,
         x0=x0,
-        count=count,
-        energy=count,
         scale=scale,
-        complete=used is None,
-        k=request.k,
-        nonnegative=request.signal == "nonnegative",
         tol=request.tol,
         seed=request.seed,
     )

@@ -12,9 +12,14 @@ from ..methods import Method, method_from
 from ..operators.adapters import as_operator, from_functions, is_function_pair
 from ..operators.bases import Basis
 from ..operators.protocol import Operator, at_precision
+from ..problem.detector import Effect
+from ..problem.entries import Entries, Nonnegative
+from ..problem.outliers import Outliers
+from ..problem.problem import Prior
+from ..problem.sparsity import Significant, TopK
 
 MEASURED = ("amplitude", "intensity")
-SIGNALS = ("real", "complex", "nonnegative")
+SIGNALS = {"real": Entries(), "complex": Entries(), "nonnegative": Nonnegative()}
 DEFAULT_TOL = {4: 1e-6, 8: 1e-9}  # by bytes in a real number; rounding allows both with ease
 
 
@@ -38,6 +43,8 @@ class Request:
     basis: Basis | None
     method: Method
     k: int | None
+    prior: Prior
+    effects: tuple[Effect, ...]
     measured: str
     signal: str
     dtype: np.dtype[Any]  # of the estimate
@@ -94,11 +101,14 @@ def check_request(
     method, n = method_from(method), math.prod(A.in_shape)
     wave = own if offset is None else numpy_dtype(checks.numeric("offset", offset))
     complex_field = signal == "complex" or "c" in (own.kind, wave.kind)
+    k = method.sparsity(None if k is None else checks.whole("k", k, 1, n), n)
     return Request(
         operator=A,
         basis=basis,
         method=method,
-        k=method.sparsity(None if k is None else checks.whole("k", k, 1, n), n),
+        k=k,
+        prior=Significant() if k is None else TopK(k),
+        effects=(Outliers(),),
         measured=checks.choice("measured", measured, MEASURED),
         signal=signal,
         dtype=at_precision("c" if signal == "complex" else "f", precision),

@@ -3,19 +3,21 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 from ..arrays import checks
 from ..arrays.backend import Array
 from ..problem.problem import Problem
-from ..stages import message_passing, seeds, spectral
+from ..stages import spectral
 from ..stages.driver import Run, Stopping
-from ..verdict.judge import Verdict, judge
+from ..stages.iterate import Iterate, iterate_at
+from ..stages.message_passing import pass_messages
+from ..stages.pursuit import Outcome
+from ..stages.seeds import Seeds
+from ..verdict.judge import judge
+from ..verdict.status import Verdict
 
 STARTS = ("orthogonal", "spectral", "message_passing")
-
-# Message passing hands over once it knows the field to 1%; refinement is cheaper from there.
-HANDOVER = Stopping(goal=1e-2, gain=0.02, patience=4, poor_patience=30, steps=300)
 
 
 class Method(ABC):
@@ -31,29 +33,6 @@ class Method(ABC):
 
     @abstractmethod
     def recover(self, problem: Problem, run: Run) -> tuple[Array, list[Verdict]]: ...
-
-
-def pass_messages(problem: Problem, run: Run, seed: Array) -> message_passing.Belief:
-    belief = message_passing.begin(problem, seed)
-    return run.iterate(problem, belief, message_passing.step, HANDOVER)[0]
-
-
-class Iterate(NamedTuple):
-    z: Array
-    field: Array
-    misfit: Array  # the truncated residual at z
-    residual: Array
-
-    @property
-    def distance(self) -> Array:
-        return self.residual
-
-
-def iterate_at(problem: Problem, z: Array, ratio: float = 0, field: Array = None) -> Iterate:
-    """The state at z. Readings whose field is below `ratio` times the amplitude are truncated."""
-    field = problem.field(z) if field is None else field
-    misfit, loss = problem.kernels.truncated_residual(field, problem.amplitudes, ratio)
-    return Iterate(z, field, misfit, problem.relative(loss))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +63,9 @@ class Flow(Method):
 
     def support(self, problem: Problem) -> tuple[Array | None, Array]:
         """A score for each column, and how many of the best columns the start may use."""
-        return spectral.power_scores(problem), problem.each(problem.k or 0, "int64")
+        return spectral.power_scores(problem), problem.each(
+            problem.prior.most(problem.model), "int64"
+        )
 
     def weighting(self) -> spectral.Weighting:
         orthogonal = self.start == "orthogonal"
@@ -94,8 +75,8 @@ class Flow(Method):
         if problem.x0 is not None:
             return problem.x0
         if self.start == "message_passing":
-            z = pass_messages(problem, run, seeds.seed(problem, seeds.rank(problem, 1), 0)).z
-            return problem.largest(z, problem.k or problem.model.n)
+            z = pass_messages(problem, run, Seeds(1).draw(problem, 0)).z
+            return problem.largest(z, int(problem.prior.expected(problem.model.n)))
         if problem.offset is not None:  # the reference wave already breaks the symmetry
             return problem.zeros()
         scores, sizes = self.support(problem)
@@ -113,4 +94,4 @@ class Flow(Method):
 
         state = iterate_at(problem, self.first_stage(problem, run), self.ratio)
         state, endings = run.iterate(problem, state, step, self.stopping._replace(goal=problem.tol))
-        return judge(problem, problem, state.z, state.field, endings)
+        return judge(Outcome(problem, state.z, state.field, endings))

@@ -6,7 +6,8 @@ from typing import ClassVar
 from ..arrays.backend import Array
 from ..problem.problem import Problem
 from ..stages.driver import Run, Stopping
-from .base import Flow, Iterate
+from ..stages.iterate import Iterate
+from .base import Flow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,26 +28,25 @@ class SparseAltMin(Flow):
     stopping: ClassVar[Stopping] = Stopping(goal=0, gain=1e-4, patience=5, poor_patience=20)
 
     def support(self, problem: Problem) -> tuple[Array | None, Array]:
-        model, weights = problem.model, problem.in_use(problem.amplitudes)
+        model, weights = problem.model, problem.readings.in_use(problem.readings.amplitudes)
         scores = None
-        if model.has_scores:
+        if model.can.scores:
             scores = sum(
                 weights[:, rows] @ problem.xp.abs(block) for rows, block in model.row_blocks()
             )
-        return scores, problem.each(problem.k or 0, "int64")
+        return scores, problem.each(problem.prior.most(model), "int64")
 
     def first_stage(self, problem: Problem, run: Run) -> Array:
         z = super().first_stage(problem, run)
         if problem.offset is not None:  # a start of zero names no support, so take one step
-            misfit, _ = problem.kernels.truncated_residual(
-                problem.field(z), problem.amplitudes, 0.0
-            )
+            misfit, _ = problem.readings.misfit(problem.field(z))
             z = z - problem.model.adjoint(misfit)
-        return problem.largest(z, problem.k or 0, problem.nonnegative)
+        return problem.largest(z, problem.prior.most(problem.model), problem.entries.positive)
 
     def update(self, problem: Problem, state: Iterate) -> Array:
         # With zero amplitudes the fit minimises ‖A z + offset‖², which is linear least squares.
         target = state.field - state.misfit
         offset = -target if problem.offset is None else problem.offset - target
-        zeros = problem.xp.minimum(problem.amplitudes, 0.0)
-        return problem.model.fit(state.z, zeros, offset, problem.each(0), problem.k or 0)[0]
+        zeros = problem.xp.minimum(problem.readings.amplitudes, 0.0)
+        most = problem.prior.most(problem.model)
+        return problem.model.fit(state.z, zeros, offset, problem.each(0), most)[0]

@@ -1,6 +1,6 @@
 """Algorithm 1 of Wang, Zhang, Giannakis, Akçakaya and Chen (2018).
 
-Steps 2 to 4 are in `starts/spectral.py`. The model's matrix is A/√m, which absorbs the paper's
+Steps 2 to 4 are in `stages/spectral.py`. The model's matrix is A/√m, which absorbs the paper's
 factors of 1/m.
 """
 
@@ -10,7 +10,8 @@ from typing import ClassVar
 from ..arrays.backend import Array
 from ..problem.problem import Problem
 from ..stages import spectral
-from .base import Flow, Iterate
+from ..stages.iterate import Iterate
+from .base import Flow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,8 +59,6 @@ class Sparta(Flow):
 
 def thresholded_step(problem: Problem, state: Iterate, step: float) -> Array:
     """Step 5: a truncated gradient step, then the k largest entries."""
-    gradient = problem.model.gradient_for_step(state.misfit, state.z, step, problem.k or 0)
-    k, no_floor = problem.each(problem.k or 0, "int64"), problem.each(0)
-    return problem.kernels.threshold_step(
-        state.z, gradient, problem.each(step), k, no_floor, problem.nonnegative
-    )
+    model, prior = problem.model, problem.prior
+    gradient = model.gradient_for_step(state.misfit, state.z, step, prior.most(model))
+    return prior.shrink(problem, state.z, gradient, problem.each(step), state.residual)

@@ -5,7 +5,8 @@ from typing import ClassVar
 
 from ..arrays.backend import Array
 from ..problem.problem import Problem
-from .base import Flow, Iterate
+from ..stages.iterate import Iterate
+from .base import Flow
 from .sparta import thresholded_step
 
 STEPS = {1: 0.6, 2: 1.0}  # the authors' μ for a real and for a complex field

@@ -7,7 +7,8 @@ from typing import ClassVar
 from ..arrays.backend import Array
 from ..problem.problem import Problem
 from ..stages import spectral
-from .base import Flow, Iterate
+from ..stages.iterate import Iterate
+from .base import Flow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,15 +46,16 @@ class ThresholdedWF(Flow):
         scores = spectral.power_scores(problem)
         if scores is None:
             return None, problem.each(n, "int64")
-        bar = (1 + self.alpha * math.sqrt(math.log(m * n) / m)) * problem.energy / m
+        bar = (1 + self.alpha * math.sqrt(math.log(m * n) / m)) * problem.readings.energy / m
         return scores, problem.kernels.clip(xp.count_nonzero(scores > bar[:, None], axis=1), 1, n)
 
     def update(self, problem: Problem, state: Iterate) -> Array:
         xp, model, kernels = problem.xp, problem.model, problem.kernels
-        weighted = state.field * problem.in_use(kernels.power(state.field) - problem.amplitudes**2)
+        weighted = state.field * problem.readings.in_use(
+            kernels.power(state.field) - problem.readings.amplitudes**2
+        )
         z = state.z - self.step * model.adjoint(weighted)  # mean(ψ²) is 1
-        level = self.beta * math.log(model.m * model.n) / model.m * model.bandwidth
+        level = self.beta * math.log(model.m * model.n) / model.m * model.can.bandwidth
         threshold = self.step * xp.sqrt(level * kernels.dot(weighted, weighted))[:, None]
-        if problem.nonnegative:
-            return xp.maximum(z - threshold, 0.0)
+        z = problem.entries.projected(xp, z)
         return z * xp.maximum(1 - threshold / xp.maximum(xp.abs(z), 1e-30), 0.0)

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import checks
 from ..arrays.backend import HOST, Array, Backend, backend_of, numpy_dtype
 from .dense import Dense, matrix_shapes
-from .protocol import Operator, at_precision, verify_adjoint
+from .protocol import Operator, adapted, at_precision, verify_adjoint
 
 Shape = tuple[int, ...]
 
@@ -169,6 +169,9 @@ def as_operator(
     if any(module is not None and module.issparse(A) for module in sparse):
         return SparseMatrix(A, *shapes)
     return LinearOperator(A, *shapes) if hasattr(A, "matvec") else Dense(A, *shapes)
+
+
+adapted.register(object, as_operator)
 
 
 def check_adjoint(A: Any, *, seed: int = 0) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import checks
 from ..arrays.backend import HOST, Array, Backend, numpy_dtype, to_host
 from .protocol import Operator, at_precision
+from .structure import Structure
 
 
 class Dense(Operator):
@@ -47,6 +48,9 @@ class Dense(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return self._apply("back", y, self.out_shape, self.in_shape)
+
+    def _structure(self) -> Structure:
+        return Structure(matrix=self.placed)
 
     def _twins(self, x: Array) -> Iterator[Array]:
         """A mirror image can match only if each row's magnitudes are their own mirror image."""

@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import checks
 from ..arrays.backend import Array, Backend, backend_of, numpy_dtype, to_host
 from .protocol import Operator, at_precision
+from .structure import Structure
 
 FLAT = 1e-5  # relative spread below which illumination counts as even, in either precision
 
@@ -75,12 +76,12 @@ class CodedDiffraction(Operator):
     def _window(self) -> tuple[object, ...]:
         return (..., *(slice(0, size) for size in self.in_shape))
 
-    def _gram(self) -> Array | float:
+    def _structure(self) -> Structure:
         backend = backend_of(self._stored)
         xp, masks = backend.xp, self._masks(backend, self.dtype)
         light = xp.real(backend.kernels.demodulate(masks, masks[None, ...]))[0, :]
         most = float(xp.max(light))
-        return most if float(xp.min(light)) >= most * (1 - FLAT) else light
+        return Structure(gram=most if float(xp.min(light)) >= most * (1 - FLAT) else light)
 
     def _twins(self, x: Array) -> Iterator[Array]:
         """Where all masks are one mask in effect, the masked signal may be mirrored or shifted."""

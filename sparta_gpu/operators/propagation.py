@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import checks
 from ..arrays.backend import Array, Backend, numpy_dtype, to_host
 from .protocol import Operator, at_precision
+from .structure import Band, Structure
 
 
 class Propagation(Operator):
@@ -89,11 +90,9 @@ class Propagation(Operator):
         spectrum = backend.kernels.demodulate(transfer, spectra)
         return backend.xp.reshape(self._fft(backend, spectrum, True), (*batch, *self.in_shape))
 
-    def _gram(self) -> float | None:
-        return float(self._distances.size) if self._sines_squared().max() <= 1 else None
-
-    def _band(self) -> tuple[float, float]:
-        return float(self._distances.size), float(np.mean(self._sines_squared() <= 1))
+    def _structure(self) -> Structure:
+        gain, passed = float(self._distances.size), float(np.mean(self._sines_squared() <= 1))
+        return Structure(gram=gain) if passed == 1 else Structure(band=Band(gain, passed))
 
     def _twins(self, x: Array) -> Iterator[Array]:
         """None: a mirrored object casts a mirrored pattern."""

@@ -3,13 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
-from functools import cache
+from functools import cache, singledispatch
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..arrays import checks
 from ..arrays.backend import Array, Backend, backend_of, numpy_dtype, to_host
+from .structure import Structure
 
 T = TypeVar("T")
 
@@ -48,9 +49,7 @@ class Operator(ABC):
         return self.forward(other)
 
     def __rmatmul__(self, other: Any) -> "Operator":
-        from .adapters import as_operator
-
-        return Composition(as_operator(other), self)
+        return Composition(adapted(other), self)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} from {self.in_shape} to {self.out_shape}>"
@@ -65,13 +64,8 @@ class Operator(ABC):
             memory[key] = make()
         return memory[key]
 
-    def _gram(self) -> Array | float | None:
-        """The diagonal of AᴴA if it is known to have no other entries; a float if that is flat."""
-        return None
-
-    def _band(self) -> tuple[float, float] | None:
-        """For a known low-pass: the largest eigenvalue of AᴴA, and the mean one as its share."""
-        return None
+    def _structure(self) -> Structure:
+        return Structure()
 
     def _twins(self, x: Array) -> Iterator[Array]:
         """Other signals that may give the same magnitudes: here the mirror images of x."""
@@ -93,6 +87,12 @@ class Operator(ABC):
         backend = backend_of(x)
         x = backend.array(x, checks.floating(numpy_dtype(x)))
         return backend, backend.xp.reshape(x, (math.prod(batch), math.prod(shape))), batch
+
+
+@singledispatch
+def adapted(A: Any) -> Operator:
+    """`A` as an operator. The adapters, being operators themselves, register how."""
+    raise TypeError(f"{A!r} is not an operator")
 
 
 @cache

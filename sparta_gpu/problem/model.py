@@ -5,10 +5,9 @@ scaled so that columns have about unit norm. Nothing in it depends on y.
 """
 
 import math
-import weakref
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,44 +16,71 @@ from ..operators.bases import Basis
 from ..operators.protocol import Operator, at_precision, random_array
 
 BLOCK_ENTRIES = 1 << 20  # of an operator's matrix written out at once
-MOST_PROBED_ROWS = 4096  # scores cost one adjoint a row; past this a whole solve is cheaper
 OPERATOR_FIT_STEPS = 4  # each costs as much as a look at the full gradient
 POWER_STEPS = 8  # enough to find a singular value that stands clear of the rest
 # A singular value this many times the largest of a Gaussian matrix upsets message passing.
 SPIKE = 2.0
 
 
-class Model:
-    """Scaled as diag(rows) A diag(columns) B, where B synthesises the signal from a basis."""
+class Spaces(NamedTuple):
+    """Where the coefficients and the field live."""
 
-    rows: Array = None  # None: all ones
-    row_divisors: Array = None  # the same with 1 in place of 0
+    operator: Operator
+    basis: Basis | None
+    backend: Backend
+    signal_dtype: np.dtype[Any]
+    field_dtype: np.dtype[Any]
+
+
+class Abilities(NamedTuple):
+    """What a stage may ask of a model."""
+
+    columns: bool = False  # the matrix is at hand
+    scores: bool = False  # scoring columns is affordable, and is not known to be useless
+    projection: bool = False  # adjoint(forward(z)) is z, so forward(adjoint(u)) projects u
+    bandwidth: float = 1.0  # mean squared column norm; below 1 only for a low-pass
+
+
+class Scales(NamedTuple):
+    """The model is diag(rows) A B diag(columns), where B synthesises the signal from a basis."""
+
     columns: Array = 1.0
-    row_norms: Array = None  # None: all alike
-    isometric = False  # whether adjoint(forward(z)) is z
-    bandwidth = 1.0  # mean squared column norm; below 1 only for a low-pass
-    has_columns = False  # whether the matrix is at hand
-    unweighted: "Model | None" = None  # the same without row scales, if those are uneven
-    dead_rows = False  # whether any reading depends on no entry
-    unseen = 0.0  # share of the signal's entries that no measurement depends on
+    rows: Array = None  # None: all ones
+    row_norms: Array = None  # of the scaled rows; None: all alike
+    live_rows: Array = None  # False for a reading that depends on no entry; None: there is none
+    unseen: float = 0.0  # share of the entries that no reading depends on
 
-    def __init__(
-        self,
-        operator: Operator,
-        basis: Basis | None,
-        backend: Backend,
-        dtype: np.dtype[Any],
-        field_dtype: np.dtype[Any],
-    ) -> None:
-        # The operator remembers its models. A cycle would keep A alive until a garbage collection.
-        self.operator: Operator = weakref.proxy(operator)
-        self.basis, self.backend = basis, backend
-        self.m, self.n = math.prod(operator.out_shape), math.prod(operator.in_shape)
-        self.signal_dtype, self.real_dtype = dtype, at_precision("f", dtype)
-        self.field_dtype = field_dtype
-        self.signal_dims = 2 if dtype.kind == "c" else 1  # real numbers in one entry
+
+class Model:
+    """Works through the operator's own two maps."""
+
+    def __init__(self, spaces: Spaces, scales: Scales, can: Abilities) -> None:
+        self.spaces, self.scales, self.can = spaces, scales, can
+        self.operator, self.basis, self.backend, self.signal_dtype, self.field_dtype = spaces
+        self.m, self.n = math.prod(self.operator.out_shape), math.prod(self.operator.in_shape)
+        self.real_dtype = at_precision("f", self.signal_dtype)
+        self.signal_dims = 2 if self.signal_dtype.kind == "c" else 1  # real numbers in one entry
         self.field_dims = 2 if self.field_dtype.kind == "c" else 1
-        self.conjugate_blind = dtype.kind == "c" and np.dtype(operator.dtype).kind != "c"
+
+    @property
+    def conjugate_blind(self) -> bool:
+        """Whether a complex signal is seen through a real operator."""
+        return self.signal_dims == 2 and np.dtype(self.operator.dtype).kind != "c"
+
+    @property
+    def unweighted(self) -> "Model | None":
+        """The same without its row scales, if those are uneven."""
+        return None
+
+    def weighted(self, readings: Array) -> Array:
+        """Values in the caller's weighting of the readings, in the model's."""
+        return readings if self.scales.rows is None else readings * self.scales.rows
+
+    @cached_property
+    def row_divisors(self) -> Array:
+        """What undoes `weighted`; None if there is nothing to undo."""
+        rows, live = self.scales.rows, self.scales.live_rows
+        return rows if live is None else self.backend.xp.where(live, rows, 1.0)
 
     def to_signal(self, z: Array) -> Array:
         """Coefficients as signals of shape (batch, *in_shape), in the operator's units."""
@@ -63,13 +89,10 @@ class Model:
         return x if self.basis is None else self.basis.synthesize(x, len(shape))
 
     def from_signal(self, x: Array) -> Array:
-        z = self._analyzed(x)
-        if isinstance(self.columns, float):
-            return z / self.columns
-        seen = self.columns > 0
-        return z * self.backend.xp.where(
-            seen, 1 / self.backend.xp.where(seen, self.columns, 1.0), 0.0
-        )
+        xp, z, columns = self.backend.xp, self._analyzed(x), self.scales.columns
+        if isinstance(columns, float):
+            return z / columns
+        return z * xp.where(columns > 0, 1 / xp.where(columns > 0, columns, 1.0), 0.0)
 
     def forward(self, z: Array) -> Array:
         field = self.backend.array(self.operator.forward(self.to_signal(z)), self.field_dtype)
@@ -91,7 +114,8 @@ class Model:
             yield self.backend.xp.conj(z)
 
     def _scaled(self, z: Array) -> Array:
-        return z if isinstance(self.columns, float) and self.columns == 1 else z * self.columns
+        columns = self.scales.columns
+        return z if isinstance(columns, float) and columns == 1 else z * columns
 
     def narrowed(self, x: Array) -> Array:
         """x in the signal's dtype: for a real signal, its real part."""
@@ -136,14 +160,8 @@ class Model:
         return block
 
     def take_columns(self, indices: Array) -> Array:
-        """Columns as rows, of shape (*indices.shape, m). Only if `has_columns`."""
+        """Columns as rows, of shape (*indices.shape, m). Only if it `can.columns`."""
         raise NotImplementedError
-
-    @property
-    def has_scores(self) -> bool:
-        """Whether scoring columns is affordable, and is not known to be useless."""
-        unstructured = not self.isometric and self.bandwidth == 1
-        return self.has_columns or (unstructured and self.m <= MOST_PROBED_ROWS)
 
     @cached_property
     def contrast(self) -> float:
@@ -163,7 +181,7 @@ class Model:
     @cached_property
     def spike(self) -> Array | None:
         """The field that stands far above all others, as it does when entries have a mean."""
-        if self.isometric or self.bandwidth < 1:
+        if self.can.projection or self.can.bandwidth < 1:
             return None
         xp, dot = self.backend.xp, self.backend.kernels.dot
         start = random_array(np.random.default_rng(0), (1, self.n), self.signal_dtype)

@@ -1,60 +1,75 @@
-"""Choosing and scaling the model of an operator."""
+"""From what an operator states, or shows when probed, to its model and that model's abilities."""
 
-import copy
 import math
+import weakref
 from typing import Any
 
 import numpy as np
 
 from ..arrays.backend import Array, to_host
-from ..operators.dense import Dense
 from ..operators.protocol import random_array, verify_adjoint
 from .matrix_model import MatrixModel
-from .model import Model
+from .model import Abilities, Model, Scales, Spaces
 
 # An operator of unknown structure with no more entries than this is written out as a matrix,
 # which buys equilibration and support scores.
 MOST_WRITTEN_ENTRIES = 1 << 24
+MOST_PROBED_ROWS = 4096  # scores cost one adjoint a row; past this a whole solve is cheaper
 DIAGONAL_TOLERANCE = 1e-4  # passes single-precision rounding
 DARK = 1e-10  # a column with this share of the largest one's power counts as empty
 
 
-def scaled_model(plain: Model, equilibrate: bool) -> Model:
-    """The model to solve with, given an unscaled one. The operator remembers it."""
-    key = (plain.basis, plain.backend, plain.signal_dtype, plain.field_dtype, equilibrate)
-    return plain.operator._remember(key, lambda: _build(plain, equilibrate))
+def scaled_model(spaces: Spaces, equilibrate: bool) -> Model:
+    """The model to solve with. The operator remembers it."""
+    # A strong reference back would keep A alive until a garbage collection.
+    held = spaces._replace(operator=weakref.proxy(spaces.operator))
+    return spaces.operator._remember((*spaces[1:], equilibrate), lambda: _build(held, equilibrate))
 
 
-def _build(model: Model, equilibrate: bool) -> Model:
-    A, backend = model.operator, model.backend
-    if isinstance(A, Dense):
-        matrix = A.placed(backend, model.real_dtype)
-        if model.basis is not None:
-            rows = backend.xp.reshape(matrix, (model.m, *A.in_shape))
-            matrix = backend.xp.reshape(model.basis.analyze(rows, len(A.in_shape)), matrix.shape)
-        return MatrixModel(model, matrix, equilibrate)
+def _build(spaces: Spaces, equilibrate: bool) -> Model:
+    A, backend, plain = spaces.operator, spaces.backend, _unscaled(spaces)
+    from_matrix = MatrixModel.equilibrated if equilibrate else MatrixModel.as_published
     if not A._verified:
-        verify_adjoint(A, backend, model.signal_dtype, seed=0)
-    gram = A._gram()
-    if gram is None and (band := A._band()) is not None:
-        model.columns, model.bandwidth = 1 / math.sqrt(band[0]), band[1]
-        return model
+        verify_adjoint(A, backend, spaces.signal_dtype, seed=0)
+    matrix, gram, band = A._structure()
+    if matrix is not None:
+        return from_matrix(spaces, _in_basis(plain, matrix(backend, plain.real_dtype)))
+    if band is not None:
+        return Model(spaces, Scales(1 / math.sqrt(band.gain)), Abilities(bandwidth=band.share))
     if gram is None:
-        gram = _probe_gram(model)
-    if gram is None and model.m * model.n <= MOST_WRITTEN_ENTRIES:
-        return MatrixModel(model, _written_out(model), equilibrate)
-    if gram is None or (model.basis is not None and not isinstance(gram, float)):
-        probe = random_array(np.random.default_rng(0), (1, model.n), model.signal_dtype)
-        gain = np.linalg.norm(to_host(model.forward(backend.array(probe))).astype(complex))
-        model.columns = float(np.linalg.norm(probe)) / _nonzero(gain)
-    elif isinstance(gram, float):
-        model.columns, model.isometric = 1 / math.sqrt(_nonzero(gram)), True
-    else:
-        xp, light = backend.xp, backend.array(gram, model.real_dtype)
-        seen = light > DARK * xp.max(light)
-        model.columns = xp.where(seen, 1 / xp.sqrt(xp.where(seen, light, 1.0)), 0.0)
-        model.isometric, model.unseen = True, 1 - int(xp.count_nonzero(seen)) / model.n
-    return model
+        gram = _probe_gram(spaces)
+    if gram is None and plain.m * plain.n <= MOST_WRITTEN_ENTRIES:
+        return from_matrix(spaces, _written_out(plain))
+    if isinstance(gram, float):
+        return Model(spaces, Scales(1 / math.sqrt(_nonzero(gram))), Abilities(projection=True))
+    if gram is not None and spaces.basis is None:
+        return Model(spaces, _evened(plain, gram), Abilities(projection=True))
+    return Model(spaces, _by_mean_gain(plain), Abilities(scores=plain.m <= MOST_PROBED_ROWS))
+
+
+def _unscaled(spaces: Spaces) -> Model:
+    return Model(spaces, Scales(), Abilities())
+
+
+def _in_basis(plain: Model, matrix: Array) -> Array:
+    if plain.basis is None:
+        return matrix
+    xp, shape = plain.backend.xp, plain.operator.in_shape
+    rows = plain.basis.analyze(xp.reshape(matrix, (plain.m, *shape)), len(shape))
+    return xp.reshape(rows, matrix.shape)
+
+
+def _evened(plain: Model, gram: Array) -> Scales:
+    xp, light = plain.backend.xp, plain.backend.array(gram, plain.real_dtype)
+    seen = light > DARK * xp.max(light)
+    columns = xp.where(seen, 1 / xp.sqrt(xp.where(seen, light, 1.0)), 0.0)
+    return Scales(columns, unseen=1 - int(xp.count_nonzero(seen)) / plain.n)
+
+
+def _by_mean_gain(plain: Model) -> Scales:
+    probe = random_array(np.random.default_rng(0), (1, plain.n), plain.signal_dtype)
+    gain = np.linalg.norm(to_host(plain.forward(plain.backend.array(probe))).astype(complex))
+    return Scales(float(np.linalg.norm(probe)) / _nonzero(gain))
 
 
 def _nonzero(gain: Any) -> float:
@@ -70,13 +85,12 @@ def _written_out(model: Model) -> Array:
     return model.backend.xp.asarray(model.backend.xp.real(matrix), copy=True)
 
 
-def _probe_gram(model: Model) -> Array | float | None:
-    """What `Operator._gram` would say, found by applying AᴴA to two signals."""
-    plain = copy.copy(model)
-    plain.basis = None
+def _probe_gram(spaces: Spaces) -> Array | float | None:
+    """What `Structure.gram` would say, found by applying AᴴA to two signals."""
+    model = _unscaled(spaces._replace(basis=None))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], model.n)
     first, second = (
-        to_host(plain.adjoint(plain.forward(model.backend.array(probe[None], model.signal_dtype))))
+        to_host(model.adjoint(model.forward(model.backend.array(probe[None], model.signal_dtype))))
         for probe in (np.ones(model.n), signs)
     )
     diagonal = first[0].real.copy()

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
-from ..arrays.backend import to_host
+import numpy as np
+
+from ..arrays.backend import Array, to_host
 from ..arrays.rows import assemble, take
-from ..jobs.progress import Monitor
 from ..problem.problem import Problem
 
 # A named tuple with one row a signal, holding at least `z`, `residual` and `distance`.
@@ -35,6 +36,21 @@ class Stopping(NamedTuple):
     steps: float = math.inf  # a stage that takes this many counts as stalled
 
 
+class Observer(Protocol):
+    """Who is told how a solve is going."""
+
+    callback: Any  # None unless estimates are wanted after every iteration
+    stopped: bool
+
+    def stepped(self, steps: int, residuals: np.ndarray) -> None: ...
+
+    def call(
+        self, iteration: int, members: np.ndarray, x: Array, residuals: np.ndarray
+    ) -> None: ...
+
+    def solved(self, in_chunk: int) -> None: ...
+
+
 class _Watch:
     """One signal's way through one stage."""
 
@@ -57,7 +73,7 @@ class _Watch:
 class Run:
     """The bookkeeping for one chunk, over all its stages. It lives on the host."""
 
-    def __init__(self, count: int, max_iter: int | None, monitor: Monitor) -> None:
+    def __init__(self, count: int, max_iter: int | None, monitor: Observer) -> None:
         self.histories: list[list[float]] = [[] for _ in range(count)]
         self.monitor = monitor
         self._max_iter = math.inf if max_iter is None else max_iter

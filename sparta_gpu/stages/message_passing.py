@@ -1,24 +1,29 @@
-"""Approximate message passing under a Bernoulli-Gaussian prior.
+"""Approximate message passing under the prior's denoiser.
 
 Each step pulls a Gaussian belief about the field towards the readings, carries that back to the
 signal, denoises it, and carries it forward again less its own echo. How the echo is removed
 depends on the operator: GAMP (Rangan, 2011) suits one with independent entries, and VAMP
-(Schniter, Rangan and Fletcher, 2016) an isometry. The noise, and the prior unless k is given, are
-learnt on the way by expectation-maximisation.
+(Schniter, Rangan and Fletcher, 2016) an isometry. The noise is learnt on the way, by
+expectation-maximisation.
 
 Variances are per entry, real and imaginary parts together.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from ..arrays.backend import Array
-from ..problem.problem import Problem
+from ..problem.problem import Mixture, Problem
+from .driver import Run, Stopping
 
 DAMPING = 0.7  # share of each GAMP update that is taken
 ISOMETRY_DAMPING = 0.85  # the same for VAMP, which is steadier
 NOISE_RATE = 0.5  # share of the step towards the new noise estimate
 GUESSED_DENSITY = 0.05  # nonzeros a reading, until the data say otherwise
 SMALLEST = 1e-10  # keeps variances positive
+# It hands over once it knows the field to 1%; refinement is cheaper from there.
+HANDOVER = Stopping(goal=1e-2, gain=0.02, patience=4, poor_patience=30, steps=300)
 
 
 class Belief(NamedTuple):
@@ -26,8 +31,7 @@ class Belief(NamedTuple):
     field: Array  # belief about the field, without the offset
     field_var: Array
     noise_var: Array
-    nonzeros: Array  # expected under the prior
-    entry_var: Array  # of a nonzero entry under the prior
+    law: Mixture
     residual: Array
     distance: Array  # what is still unknown of the field, over the signal's size
     memory: Array = None  # the rest is GAMP's alone: damped z, score and its variance,
@@ -36,10 +40,15 @@ class Belief(NamedTuple):
     spike: Array = None  # and the field's component along the operator's spike
 
 
-def begin(problem: Problem, seed: Array) -> Belief:
+def pass_messages(problem: Problem, run: Run, seed: Array) -> Belief:
+    couple = _through_isometry if problem.model.can.projection else _through_matrix
+    return run.iterate(problem, _begin(problem, seed), partial(step, couple), HANDOVER)[0]
+
+
+def _begin(problem: Problem, seed: Array) -> Belief:
     xp, model, energy = problem.xp, problem.model, problem.signal_energy()
-    nonzeros = problem.each(problem.k or max(1.0, min(GUESSED_DENSITY * model.m, model.n / 4)))
-    nonzeros = xp.minimum(nonzeros, 0.99 * model.n)
+    guess = max(1.0, min(GUESSED_DENSITY * model.m, model.n / 4))
+    nonzeros = problem.each(min(problem.prior.expected(guess), 0.99 * model.n))
     unknown = xp.maximum(energy - problem.kernels.dot(seed, seed), 0.05 * energy)
     one = problem.each(1)
     return Belief(
@@ -47,24 +56,22 @@ def begin(problem: Problem, seed: Array) -> Belief:
         model.forward(seed),
         unknown / model.m,
         problem.each(0),
-        nonzeros,
-        energy / nonzeros,
+        Mixture(nonzeros, energy / nonzeros),
         one,
         one,
     )
 
 
-def step(problem: Problem, belief: Belief) -> Belief:
+def step(couple: Callable[..., Belief], problem: Problem, belief: Belief) -> Belief:
     xp, model = problem.xp, problem.model
     variance = belief.field_var + belief.noise_var
     field = belief.field if problem.offset is None else belief.field + problem.offset
-    pull, sums = problem.kernels.field_pull(field, problem.amplitudes, variance)
+    pull, sums = problem.readings.pull(field, variance)
     moved, doubt, loss = sums[:, 0], sums[:, 1], sums[:, 2]
-    surprise = (moved + doubt) / problem.count - variance
+    surprise = (moved + doubt) / problem.readings.count - variance
     noise_var = xp.maximum(belief.noise_var + NOISE_RATE * surprise, 0.0)
-    couple = _through_isometry if model.isometric else _through_matrix
     new = couple(problem, belief, pull, variance, moved, doubt)
-    distance = xp.sqrt(new.field_var * model.m / (new.nonzeros * new.entry_var))
+    distance = xp.sqrt(new.field_var * model.m / (new.law.nonzeros * new.law.entry_var))
     return new._replace(noise_var=noise_var, residual=problem.relative(loss), distance=distance)
 
 
@@ -72,22 +79,15 @@ def _denoise(problem: Problem, belief: Belief, noisy: Array, noise_var: Array) -
     """The posterior given `noisy`; its summed variance over m is left in `field_var`."""
     xp, model = problem.xp, problem.model
     noise_var = noise_var * (model.signal_dims / model.field_dims)
-    gain = belief.entry_var / (belief.entry_var + noise_var)
-    leak = noise_var / (belief.entry_var + noise_var)
-    odds = belief.nonzeros / (model.n - belief.nonzeros) * leak ** (model.signal_dims / 2)
-    z, sums = problem.kernels.denoise(noisy, gain, gain * noise_var, odds, problem.nonnegative)
-    belief = belief._replace(z=z, field_var=xp.maximum(sums[:, 0] / model.m, SMALLEST))
-    if problem.k is not None:
-        return belief
-    nonzeros = problem.kernels.clip(sums[:, 1], 0.5, max(0.5, min(0.99 * model.n, model.m / 2)))
-    return belief._replace(nonzeros=nonzeros, entry_var=problem.signal_energy() / nonzeros)
+    z, spread, law = problem.prior.denoise(problem, noisy, noise_var, belief.law)
+    return belief._replace(z=z, field_var=xp.maximum(spread / model.m, SMALLEST), law=law)
 
 
 def _through_isometry(
     problem: Problem, belief: Belief, pull: Array, variance: Array, moved: Array, doubt: Array
 ) -> Belief:
     xp, model, combine, one = problem.xp, problem.model, problem.kernels.combine, problem.each(1)
-    learnt = xp.maximum(problem.count - doubt / variance, 0.5 * moved / variance) / model.m
+    learnt = xp.maximum(problem.readings.count - doubt / variance, 0.5 * moved / variance) / model.m
     learnt = problem.kernels.clip(learnt, 1e-3, 0.999)
     data = combine(one, belief.field, 1 / learnt, pull)
     data_var = variance / learnt - belief.field_var
@@ -101,9 +101,11 @@ def _through_isometry(
     field, field_var = combine(taken, field, 1 - taken, belief.field), deviation**2
     if problem.offset is None:
         # The belief's overall size would oscillate, so it is held to the readings' energy.
-        seen = field if problem.complete else field * xp.astype(problem.amplitudes >= 0, one.dtype)
+        seen = problem.readings.in_use(field)
         power = problem.kernels.dot(seen, seen)
-        factor = problem.energy / (power + problem.count * (field_var + belief.noise_var))
+        factor = problem.readings.energy / (
+            power + problem.readings.count * (field_var + belief.noise_var)
+        )
         field, field_var = field * xp.sqrt(factor)[:, None], field_var * factor
     return new._replace(field=field, field_var=field_var)
 

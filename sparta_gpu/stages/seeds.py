@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.backend import Array
-from ..operators.protocol import random_array
+from ..arrays.rows import take
 from ..problem.model import BLOCK_ENTRIES
 from ..problem.problem import Problem
 from .spectral import flat_image
@@ -26,13 +26,15 @@ class Ranking(NamedTuple):
 
 def _brightness(problem: Problem) -> Array:
     """Centred weights that rise with ψ. Being bounded, they are far less noisy than ψ²."""
-    xp, count = problem.xp, problem.count[:, None]
-    dark = problem.in_use(xp.exp(problem.amplitudes**2 * (-count / problem.energy[:, None])))
-    return problem.in_use(xp.sum(dark, axis=1, keepdims=True) / count - dark)
+    xp, count = problem.xp, problem.readings.count[:, None]
+    dark = problem.readings.in_use(
+        xp.exp(problem.readings.amplitudes**2 * (-count / problem.readings.energy[:, None]))
+    )
+    return problem.readings.in_use(xp.sum(dark, axis=1, keepdims=True) / count - dark)
 
 
 def scores_see(problem: Problem) -> bool:
-    return problem.model.has_scores and problem.model.contrast >= LEAST_CONTRAST
+    return problem.model.can.scores and problem.model.contrast >= LEAST_CONTRAST
 
 
 def likeliest_support(problem: Problem, size: int) -> Array:
@@ -40,16 +42,16 @@ def likeliest_support(problem: Problem, size: int) -> Array:
     xp, model = problem.xp, problem.model
     scores = problem.largest(model.scores(_brightness(problem)), size, positive=True)
     relative = scores / xp.maximum(xp.max(scores, axis=1, keepdims=True), 1e-30)
-    z = xp.where(relative == 1, xp.sqrt(problem.energy / 2)[:, None], FAINT * relative)
+    z = xp.where(relative == 1, xp.sqrt(problem.readings.energy / 2)[:, None], FAINT * relative)
     z = model.backend.array(z, model.signal_dtype)
     # Under a real matrix a real start would stay real.
     return z + 0.1j * xp.where(relative < 1, z / FAINT, 0 * z) if model.conjugate_blind else z
 
 
-def rank(problem: Problem, count: int) -> Ranking | None:
+def _rank(problem: Problem, count: int) -> Ranking | None:
     """The `count` likeliest entries or pairs, or None if the operator offers neither."""
     xp, model = problem.xp, problem.model
-    if not model.has_scores:
+    if not model.can.scores:
         return None
     count, weights = min(count, model.n), _brightness(problem)
     if scores_see(problem):
@@ -69,7 +71,7 @@ def _pairs(problem: Problem, weights: Array) -> tuple[Array, Array, Array]:
         units = model.unit_rows(first, last, model.n, model.signal_dtype)
         block = model.adjoint(weights * model.forward(units))
         later = xp.arange(model.n, device=device) > xp.arange(first, last, device=device)[:, None]
-        strength = xp.where(later, block if problem.nonnegative else xp.abs(block), 0.0)
+        strength = xp.where(later, problem.entries.reach(xp, block), 0.0)
         partner = xp.argmax(strength, axis=1)
         entry = xp.take_along_axis(block, partner[:, None], axis=1)[:, 0]
         found.append((xp.max(strength, axis=1), partner, entry / xp.maximum(xp.abs(entry), 1e-30)))
@@ -77,21 +79,33 @@ def _pairs(problem: Problem, weights: Array) -> tuple[Array, Array, Array]:
     return strength, partner, phase
 
 
-def seed(problem: Problem, ranking: Ranking | None, turn: int) -> Array:
+class Seeds:
+    """Seeds by number. Columns are ranked when first needed, for the signals then left."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._members: np.ndarray | None = None
+        self._ranking: Ranking | None = None
+
+    def draw(self, problem: Problem, turn: int) -> Array:
+        if self._members is None:
+            self._members, self._ranking = problem.members, _rank(problem, self._count)
+        rows = np.searchsorted(self._members, problem.members).tolist()
+        return _seed(problem, take(self._ranking, rows), turn)
+
+
+def _seed(problem: Problem, ranking: Ranking | None, turn: int) -> Array:
     """Seed number `turn`: a flat image if that is likely, then ranked ones, then noise."""
     model = problem.model
-    if ranking is None or problem.nonnegative or model.basis is not None:
+    if ranking is None or problem.likely_flat:
         if turn == 0:
             return _sized_by_data(problem, flat_image(problem))
         turn -= 1
     if ranking is not None and turn < ranking.order.shape[1]:
         return _ranked(problem, ranking, ranking.order[:, turn : turn + 1])
-    noise = random_array(
-        np.random.default_rng([problem.seed, turn]), (1, model.n), model.signal_dtype
-    )
-    return _sized_by_data(
-        problem, model.backend.array(abs(noise) if problem.nonnegative else noise)
-    )
+    rng = np.random.default_rng([problem.seed, turn])
+    noise = problem.entries.random(rng, model.n, model.signal_dtype)
+    return _sized_by_data(problem, model.backend.array(noise))
 
 
 def _ranked(problem: Problem, ranking: Ranking, chosen: Array) -> Array:
@@ -103,7 +117,9 @@ def _ranked(problem: Problem, ranking: Ranking, chosen: Array) -> Array:
             index == xp.take_along_axis(ranking.partner, chosen, axis=1), dtype
         )
         z = z + partner * xp.take_along_axis(ranking.phase, chosen, axis=1)
-    share = min(0.3, 3 / (problem.k or model.m / 20))  # what the largest of k entries tends to hold
+    share = min(
+        0.3, 3 / problem.prior.expected(model.m / 20)
+    )  # what the largest entry tends to hold
     return z * xp.sqrt(share * problem.signal_energy())[:, None]
 
 
@@ -112,10 +128,12 @@ def _sized_by_data(problem: Problem, direction: Array) -> Array:
     xp, model, kernels = problem.xp, problem.model, problem.kernels
     direction = direction / xp.sqrt(kernels.dot(direction, direction))[:, None]
     light = kernels.power(model.forward(direction)) * model.m
-    light = problem.in_use(xp.broadcast_to(light, problem.amplitudes.shape))
-    light = problem.in_use(light - (xp.sum(light, axis=1) / problem.count)[:, None])
+    light = problem.readings.in_use(xp.broadcast_to(light, problem.readings.amplitudes.shape))
+    light = problem.readings.in_use(
+        light - (xp.sum(light, axis=1) / problem.readings.count)[:, None]
+    )
     energy, variety = problem.signal_energy(), kernels.dot(light, light) + 1e-3
-    slope = kernels.dot(light, problem.amplitudes**2) / variety * model.m / energy
+    slope = kernels.dot(light, problem.readings.amplitudes**2) / variety * model.m / energy
     # A seed that claims more than it knows derails message passing; one that claims less is safe.
     share = problem.kernels.clip(slope - 4 / xp.sqrt(variety), min(0.1, 4 / model.n), 0.95)
     return direction * xp.sqrt(share * energy)[:, None]

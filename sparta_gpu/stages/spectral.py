@@ -21,7 +21,7 @@ def orthogonality_weights(share: float) -> Weighting:
 
     def weights(problem: Problem, norms: Array) -> Array:
         xp = problem.xp
-        ratio = xp.where(norms > 0, problem.amplitudes / norms, 0.0)
+        ratio = xp.where(norms > 0, problem.readings.amplitudes / norms, 0.0)
         chosen = problem.largest(ratio, math.ceil(share * problem.model.m - 1e-9), positive=True)
         return xp.where(chosen > 0, 1 / norms**2, 0.0)
 
@@ -30,14 +30,14 @@ def orthogonality_weights(share: float) -> Weighting:
 
 def intensity_weights(problem: Problem, norms: Array) -> Array:
     """ψ_i², which gives the spectral start of Netrapalli, Jain and Sanghavi."""
-    return problem.in_use(problem.amplitudes**2)
+    return problem.readings.in_use(problem.readings.amplitudes**2)
 
 
 def power_scores(problem: Problem) -> Array | None:
     """Σ_i ψ_i² |a_ij|² (step 2 of Algorithm 1), or None for an operator that is blind to them."""
-    if not problem.model.has_scores:
+    if not problem.model.can.scores:
         return None
-    return problem.model.scores(problem.in_use(problem.amplitudes**2))
+    return problem.model.scores(problem.readings.in_use(problem.readings.amplitudes**2))
 
 
 def leading_vector(
@@ -52,7 +52,7 @@ def leading_vector(
     rng = np.random.default_rng(problem.seed)
     guess = model.backend.array(random_array(rng, (1, model.n), model.signal_dtype))
     width = int(np.max(to_host(sizes)))
-    if scores is not None and model.has_columns and width < model.n:
+    if scores is not None and model.can.columns and width < model.n:
         group = max(1, GATHERED_ENTRIES // (width * model.m))
         members, pieces = list(range(sizes.shape[0])), []
         for first in members[::group]:
@@ -62,9 +62,7 @@ def leading_vector(
         z = xp.concat(pieces)
     else:
         z = _on_operator(problem, weighting, scores, sizes, guess, steps)
-    if problem.nonnegative:
-        z = xp.where(xp.sum(z, axis=1, keepdims=True) < 0, -z, z)
-    return z * xp.sqrt(problem.signal_energy())[:, None]
+    return problem.entries.upright(xp, z) * xp.sqrt(problem.signal_energy())[:, None]
 
 
 def _unit(problem: Problem, v: Array) -> Array:
@@ -92,12 +90,14 @@ def _on_operator(
     problem: Problem, weighting: Weighting, scores: Array | None, sizes: Array, v: Array, steps: int
 ) -> Array:
     xp, model, kernels, zero = problem.xp, problem.model, problem.kernels, problem.each(0)
-    norms = xp.ones_like(problem.amplitudes)
-    weights = weighting(problem, norms if model.row_norms is None else norms * model.row_norms)
+    norms = xp.ones_like(problem.readings.amplitudes)
+    weights = weighting(
+        problem, norms if model.scales.row_norms is None else norms * model.scales.row_norms
+    )
     support = None
     if scores is not None:
         support = kernels.threshold_step(scores, scores, zero, sizes, zero, True) > 0
-    elif problem.nonnegative or model.basis is not None:
+    elif problem.likely_flat:
         v = _unit(problem, flat_image(problem)) + 0.1 * _unit(problem, v)
     for step in range(steps):
         v = model.adjoint(weights * model.forward(v))

@@ -8,7 +8,8 @@ from ..arrays.backend import Array, to_host
 from ..arrays.rows import take
 from ..operators.protocol import at_precision, random_array
 from ..problem.problem import Problem
-from .residuals import EXACT, Fit
+from ..problem.sparsity import EXACT
+from .residuals import Fit
 
 DENSE = 0.25  # share of nonzeros beyond which sparsity no longer singles out one answer
 FEW = 10  # among this many nonzeros, two may hold nearly all the energy
@@ -22,7 +23,7 @@ SETTLING_STEPS = 160
 
 
 def _dense(problem: Problem, fit: Fit) -> bool:
-    return problem.model.has_columns and fit.nonzeros > DENSE * problem.model.n
+    return problem.model.can.columns and fit.nonzeros > DENSE * problem.model.n
 
 
 def _flat(problem: Problem) -> bool:
@@ -32,7 +33,7 @@ def _flat(problem: Problem) -> bool:
 
 def may_be_bettered(problem: Problem, fit: Fit) -> bool:
     """Whether a close fit could still have a sparser rival, or one with two entries swapped."""
-    if problem.k is None and _dense(problem, fit):
+    if problem.prior.seeks_sparsest() and _dense(problem, fit):
         return True
     return not fit.exact and fit.nonzeros <= FEW and _flat(problem)
 
@@ -42,7 +43,7 @@ def ambiguous(problem: Problem, z: Array, fits: list[Fit]) -> set[int]:
     model, found = problem.model, set()
     twins = model.twins(z)
     if model.n > 1 and _few_bright(problem, z) is not None:
-        by_chance = model.operator._chance_twins(model.to_signal(z), problem.nonnegative)
+        by_chance = model.operator._chance_twins(model.to_signal(z), problem.entries.positive)
         twins = itertools.chain(twins, map(model.from_signal, by_chance))
     for twin in twins:
         for i, (loss, distance) in enumerate(_compared(problem, z, twin, problem.field(twin))):
@@ -71,7 +72,7 @@ def ambiguous(problem: Problem, z: Array, fits: list[Fit]) -> set[int]:
 def _few_bright(problem: Problem, z: Array) -> Array | None:
     """Which rows a Fourier operator could shift unnoticed; None if there are none."""
     xp, model = problem.xp, problem.model
-    if model.has_columns or model.basis is not None or problem.offset is not None:
+    if model.can.columns or model.basis is not None or problem.offset is not None:
         return None
     power = problem.kernels.power(z)
     bright = xp.sum(power, axis=1) ** 2 < FEW_BRIGHT * problem.kernels.dot(power, power)
@@ -88,8 +89,8 @@ def misplaced(problem: Problem, z: Array, field: Array) -> list[bool]:
     xp, model, kernels = problem.xp, problem.model, problem.kernels
     if (bright := _few_bright(problem, z)) is None:
         return [False] * z.shape[0]
-    miss = problem.in_use(problem.amplitudes**2 - kernels.power(field))
-    miss = problem.in_use(miss - (xp.sum(miss, axis=1) / problem.count)[:, None])
+    miss = problem.readings.in_use(problem.readings.amplitudes**2 - kernels.power(field))
+    miss = problem.readings.in_use(miss - (xp.sum(miss, axis=1) / problem.readings.count)[:, None])
     A = model.operator
     frames = model.backend.array(
         xp.reshape(miss, (-1, *A.out_shape)), at_precision("c", model.real_dtype)
@@ -106,16 +107,19 @@ def _shaken(problem: Problem, z: Array) -> list[list[float]]:
     """Disturb z on its support and refit: along a flat valley it settles somewhere else."""
     model = problem.model
     shake = random_array(np.random.default_rng(0), (1, model.n), model.signal_dtype)
-    other, goal = z * (1 + SHAKE * model.backend.array(shake)), problem.tol**2 * problem.energy
+    other, goal = (
+        z * (1 + SHAKE * model.backend.array(shake)),
+        problem.tol**2 * problem.readings.energy,
+    )
     for _ in range(SETTLING_STEPS // problem.kernels.column_steps):
-        other, field = model.fit(other, problem.amplitudes, problem.offset, goal, model.n)
+        other, field = model.fit(other, problem.readings.amplitudes, problem.offset, goal, model.n)
     return _compared(problem, z, other, field)
 
 
 def _compared(problem: Problem, z: Array, other: Array, field: Array) -> list[list[float]]:
     """The loss of `other`, and its squared relative distance from z up to the global phase."""
     xp, dot = problem.xp, problem.kernels.dot
-    _, loss = problem.kernels.truncated_residual(field, problem.amplitudes, 0.0)
+    _, loss = problem.readings.misfit(field)
     overlap = xp.sum(xp.conj(other) * z, axis=1, keepdims=True)
     gap = other * (overlap / xp.maximum(xp.abs(overlap), 1e-30)) - z
     return list(to_host(xp.stack([loss, dot(gap, gap) / xp.maximum(dot(z, z), 1e-30)])).T.tolist())

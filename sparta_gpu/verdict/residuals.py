@@ -3,13 +3,10 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ..arrays.backend import Array, to_host
 from ..problem.problem import Problem
+from ..problem.sparsity import EXACT, substantial
 
-EXACT = 1e-5  # a relative residual below this is not examined for noise
-NEGLIGIBLE = 30  # an entry within this many residuals of zero is rounding, not signal
 LEFTOVER_DEVIATIONS = 5  # generous, since correlated columns widen the spread under noise
 SPREAD_PER_DEVIATION = math.sqrt(math.pi / 2)  # of a Gaussian
 
@@ -36,38 +33,41 @@ class Fit(NamedTuple):
         return SPREAD_PER_DEVIATION * self.deviation / self.used
 
 
-def substantial(problem: Problem, z: Array, loss: Array) -> Array:
-    """Which entries are more than the rounding left by a fit with this loss."""
-    xp, power = problem.xp, problem.kernels.power(z)
-    rounding = float(np.finfo(problem.model.real_dtype).eps)
-    level = xp.minimum(loss / problem.energy + rounding**2, EXACT**2) * NEGLIGIBLE**2
-    count = xp.astype(xp.count_nonzero(power > 0, axis=1), loss.dtype) + 1e-9
-    return power > (level * xp.sum(power, axis=1) / count)[:, None]
-
-
-def measure(problem: Problem, used: Problem, z: Array, field: Array) -> list[Fit]:
+def measure(problem: Problem, z: Array, field: Array) -> list[Fit]:
     """The sums that a verdict rests on, in one read from the device."""
-    xp, model, dot, psi = used.xp, used.model, used.kernels.dot, used.in_use(used.amplitudes)
+    xp, model, dot, used = problem.xp, problem.model, problem.kernels.dot, problem.readings
+    psi = used.in_use(used.amplitudes)
     gap = used.in_use(xp.abs(field) - psi)
     loss = dot(gap, gap)
-    nonzeros = xp.astype(xp.count_nonzero(substantial(used, z, loss), axis=1), loss.dtype)
+    nonzeros = xp.astype(xp.count_nonzero(substantial(problem, z, loss), axis=1), loss.dtype)
     mean = (xp.sum(psi, axis=1) / used.count)[:, None]
-    if model.row_norms is not None:  # the rows' gains are known, so they earn a fit nothing
-        norms = used.in_use(xp.broadcast_to(model.row_norms, psi.shape))
+    if model.scales.row_norms is not None:  # the rows' gains are known, so they earn a fit nothing
+        norms = used.in_use(xp.broadcast_to(model.scales.row_norms, psi.shape))
         mean = norms * (xp.sum(psi, axis=1) / xp.sum(norms, axis=1))[:, None]
     deviation = xp.sum(used.in_use(xp.abs(psi - mean)), axis=1)
-    if model.row_norms is not None:  # and weak rows have less to tell: take the geometric mean
+    if (
+        model.scales.row_norms is not None
+    ):  # and weak rows have less to tell: take the geometric mean
         scales = 0.75 * mean + xp.sqrt(loss / used.count + 1e-30)[:, None]
         typical = xp.exp(xp.sum(used.in_use(xp.log(scales)), axis=1) / used.count)
         deviation = deviation * typical * used.count / xp.sum(used.in_use(scales), axis=1)
-    if used.offset is not None:
-        change = xp.sum(used.in_use(xp.abs(psi - xp.abs(used.offset))), axis=1)
+    if problem.offset is not None:
+        change = xp.sum(used.in_use(xp.abs(psi - xp.abs(problem.offset))), axis=1)
         deviation = xp.minimum(deviation, change)
     plain = loss, used.energy
-    if model.rows is not None:
+    if model.scales.rows is not None:
         gap, psi = gap / model.row_divisors, psi / model.row_divisors
         plain = dot(gap, gap), dot(psi, psi)
-    sums = [loss, used.energy, used.count, problem.count, deviation, nonzeros, dot(z, z), *plain]
+    sums = [
+        loss,
+        used.energy,
+        used.count,
+        problem.detector.offered.count,
+        deviation,
+        nonzeros,
+        dot(z, z),
+        *plain,
+    ]
     return [Fit(*row) for row in to_host(xp.stack(sums)).T.tolist()]
 
 
@@ -77,45 +77,43 @@ def tail_can_hide(problem: Problem) -> bool:
     return LEFTOVER_DEVIATIONS * math.sqrt(2 * model.n * model.signal_dims) > model.m / 2
 
 
-def leftover(problem: Problem, used: Problem, z: Array, field: Array) -> list[list[float]]:
+def leftover(problem: Problem, z: Array, field: Array) -> list[list[float]]:
     """The share of the residual that is signal outside the support, and that signal's size over x.
 
     Noise spreads evenly over the columns. Missing entries show as a few that stand out, or, if
     they are many and small, as more power in all of them together. Outliers count too, cut down
     to size, in case a missing entry is what made them.
     """
-    xp, model, kernels = used.xp, used.model, used.kernels
-    _, loss = kernels.truncated_residual(field, used.amplitudes, 0.0)
-    misfit, _ = kernels.truncated_residual(field, problem.amplitudes, 0.0)
+    xp, model, kernels, used = problem.xp, problem.model, problem.kernels, problem.readings
+    _, loss = used.misfit(field)
+    misfit, _ = problem.detector.offered.misfit(field)
     cap = 4 * xp.sqrt(xp.maximum(loss, EXACT**2 * used.energy) / used.count)[:, None]
     misfit = misfit * (cap / xp.maximum(xp.abs(misfit), cap))
     total = xp.maximum(kernels.dot(misfit, misfit), 1e-30)
     misfit = misfit / xp.sqrt(total)[:, None]
 
-    column_power, by_chance = 1.0, used.each(model.signal_dims / model.m)[:, None]
-    if model.row_norms is not None:
-        column_power = xp.maximum(xp.sum(model.row_norms**2) / model.n, 1e-30)
-        reach = misfit * model.row_norms
+    column_power, by_chance = 1.0, problem.each(model.signal_dims / model.m)[:, None]
+    if model.scales.row_norms is not None:
+        column_power = xp.maximum(xp.sum(model.scales.row_norms**2) / model.n, 1e-30)
+        reach = misfit * model.scales.row_norms
         by_chance = (
             kernels.dot(reach, reach)[:, None] / column_power * (model.signal_dims / model.n)
         )
     gradient = model.adjoint(misfit)
     power = xp.where(z == 0, kernels.power(gradient) * (model.field_dims / column_power), 0.0)
     standing_out = power > by_chance * (2 / model.signal_dims * (math.log(model.n) + 5))
-    if used.nonnegative:
-        standing_out = standing_out & (gradient < 0)
+    standing_out = standing_out & (problem.entries.reach(xp, -gradient) > 0)
     few = xp.sum(xp.where(standing_out, power, 0.0), axis=1)
     many = xp.sum(xp.where(z == 0, power - by_chance, 0.0), axis=1)
     bar = LEFTOVER_DEVIATIONS * math.sqrt(2 * model.n / model.signal_dims) * by_chance[:, 0]
     # A camera's optics colour its noise too, so under a low-pass the sum means nothing.
-    telling = (many > bar) & (loss > EXACT**2 * used.energy) & (model.bandwidth == 1)
+    telling = (many > bar) & (loss > EXACT**2 * used.energy) & (model.can.bandwidth == 1)
     many = xp.where(telling, xp.minimum(many, 1.0), 0.0)
     share = xp.maximum(few, many)
 
     # Sizes are compared in the caller's units, where a weak column carries a large entry.
-    gains = (
-        1.0 if isinstance(model.columns, float) else (model.columns / xp.max(model.columns)) ** 2
-    )
+    columns = model.scales.columns
+    gains = 1.0 if isinstance(columns, float) else (columns / xp.max(columns)) ** 2
     counted = xp.where(standing_out | (many > few)[:, None], power, 0.0)
     gain = xp.sum(counted * gains, axis=1) / xp.maximum(xp.sum(counted, axis=1), 1e-30)
     size = xp.maximum(xp.sum(kernels.power(z) * gains, axis=1) * column_power, 1e-30)
@@ -135,14 +133,15 @@ class Response(NamedTuple):
 
 
 def response(problem: Problem, field: Array) -> list[Response]:
-    xp, dot, psi = problem.xp, problem.kernels.dot, problem.in_use(problem.amplitudes)
-    modulus, losses = problem.in_use(xp.abs(field)), []
+    xp, dot, used = problem.xp, problem.kernels.dot, problem.readings
+    psi = used.in_use(used.amplitudes)
+    modulus, losses = used.in_use(xp.abs(field)), []
     for shape in (modulus, modulus**2, xp.sqrt(modulus)):
         gap = psi - shape * (dot(psi, shape) / xp.maximum(dot(shape, shape), 1e-30))[:, None]
         losses.append(dot(gap, gap))
-    evenness = xp.sum(psi, axis=1) ** 2 / (problem.count * problem.energy)
-    dark = xp.astype(xp.count_nonzero(problem.amplitudes == 0, axis=1), psi.dtype)
-    margin = modulus / xp.sqrt(xp.maximum(losses[0], 1e-30) / problem.count)[:, None]
+    evenness = xp.sum(psi, axis=1) ** 2 / (used.count * used.energy)
+    dark = xp.astype(xp.count_nonzero(used.amplitudes == 0, axis=1), psi.dtype)
+    margin = modulus / xp.sqrt(xp.maximum(losses[0], 1e-30) / used.count)[:, None]
     below = 0.5 * xp.exp(-margin * (0.717 + 0.416 * margin))  # Lin's fit to the Gaussian tail
-    sums = [*losses, evenness, dark, xp.sum(problem.in_use(below), axis=1)]
+    sums = [*losses, evenness, dark, xp.sum(used.in_use(below), axis=1)]
     return [Response(*row) for row in to_host(xp.stack(sums)).T.tolist()]

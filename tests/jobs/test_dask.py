@@ -11,7 +11,7 @@ import pytest
 import threadpoolctl
 
 import sparta_gpu as sg
-from helpers import batch_problem, image_problem
+from helpers import batch_problem, image_problem, run_python
 from sparta_gpu.cli import main
 from sparta_kernels.cpu.threads import thread_count
 
@@ -93,11 +93,30 @@ def test_a_cluster_gets_the_operator_once_and_keeps_to_its_threads(client, tmp_p
 
 
 def test_threads_in_one_process_are_not_oversubscribed(tmp_path):
-    before = threadpoolctl.threadpool_info()
     y = np.tile(image_problem(0, (64,), 4, 3, "complex")[2], (4, 1, 1))
+    before = threadpoolctl.threadpool_info()
     sg.solve(Witness(tmp_path), da.from_array(y, (1, 4, 64)), 3).compute(scheduler="threads")
     assert (tmp_path / f"threads-{os.getpid()}").read_text() == "1"
-    assert threadpoolctl.threadpool_info()[: len(before)] == before
+    assert [pool for pool in before if pool not in threadpoolctl.threadpool_info()] == []
+
+
+def test_the_limit_is_lifted_by_whichever_task_ends_last():
+    code = """
+    from concurrent.futures import ThreadPoolExecutor
+    from threadpoolctl import threadpool_info
+    from sparta_gpu.jobs.threads import one_thread
+    threads = lambda: print(max(pool["num_threads"] for pool in threadpool_info()))
+    tasks = [(ThreadPoolExecutor(1), one_thread()) for _ in range(2)]
+    threads()
+    for thread, task in tasks:
+        thread.submit(task.__enter__).result()
+    for thread, task in tasks:
+        threads()
+        thread.submit(task.__exit__, None, None, None).result()
+    threads()
+    """
+    before, *during, after = run_python(code, OPENBLAS_NUM_THREADS="2").split()
+    assert (during, after) == (["1", "1"], before)
 
 
 def test_the_command_line_on_a_cluster(cluster, tmp_path, monkeypatch):

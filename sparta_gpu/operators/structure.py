@@ -1,0 +1,26 @@
+"""What an operator knows about itself, and the solver can turn to account."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays.backend import Array, Backend
+
+
+class Band(NamedTuple):
+    """A low-pass."""
+
+    gain: float  # the largest eigenvalue of AᴴA
+    share: float  # the mean eigenvalue over that
+
+
+class Structure(NamedTuple):
+    """All of it is optional: the solver probes an operator that says nothing."""
+
+    # The m×n matrix, on a backend and at a precision. It buys columns, scores and equilibration.
+    matrix: Callable[[Backend, np.dtype[Any]], Array] | None = None
+    # The diagonal of AᴴA if it has no other entries, which makes the range cheap to project on.
+    # A float if that diagonal is flat.
+    gram: Array | float | None = None
+    band: Band | None = None

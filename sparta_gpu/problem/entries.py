@@ -1,0 +1,47 @@
+"""The values that an entry may take, which is what `signal=` says beyond the dtype."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..arrays.backend import Array
+from ..operators.protocol import random_array
+
+
+class Entries:
+    """Any value of the signal's dtype."""
+
+    positive: ClassVar[bool] = False  # how the kernels are told
+    has_mean: ClassVar[bool] = False  # whether a flat signal is a fair first guess
+    free_phase: ClassVar[bool] = True  # whether -x is allowed whenever x is
+
+    def reach(self, xp: Any, change: Array) -> Array:
+        """How far a zero entry can follow `change`; negative if that way is barred."""
+        return xp.abs(change)
+
+    def projected(self, xp: Any, z: Array) -> Array:
+        """The nearest allowed values."""
+        return z
+
+    def upright(self, xp: Any, z: Array) -> Array:
+        """z or -z, whichever is nearer to being allowed."""
+        return z
+
+    def random(self, rng: np.random.Generator, n: int, dtype: np.dtype[Any]) -> np.ndarray:
+        return random_array(rng, (1, n), dtype)
+
+
+class Nonnegative(Entries):
+    positive, has_mean, free_phase = True, True, False
+
+    def reach(self, xp: Any, change: Array) -> Array:
+        return change
+
+    def projected(self, xp: Any, z: Array) -> Array:
+        return xp.maximum(z, 0.0)
+
+    def upright(self, xp: Any, z: Array) -> Array:
+        return xp.where(xp.sum(z, axis=1, keepdims=True) < 0, -z, z)
+
+    def random(self, rng: np.random.Generator, n: int, dtype: np.dtype[Any]) -> np.ndarray:
+        return np.abs(super().random(rng, n, dtype))

@@ -1,0 +1,107 @@
+"""Priors that keep a few entries whole and clear the rest."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ..arrays.backend import Array
+from .model import Model
+from .problem import Mixture, Prior, Problem, posterior
+
+EXACT = 1e-5  # a relative residual below this is not examined for noise
+NEGLIGIBLE = 30  # an entry within this many residuals of zero is rounding, not signal
+# With k unknown, at most this many real unknowns for each independent reading.
+MOST_UNKNOWNS = 0.5
+STRICTNESS = {1: 1.0, 2: 2.5}  # by signal_dims; lets in about one false entry in ten
+
+
+class Sparse(Prior):
+    """Hard thresholding. The values on the support are free, so they can be refitted."""
+
+    def floor(self, problem: Problem, z: Array, step: Array, residual: Array) -> Array:
+        """The power that an entry must exceed to be kept."""
+        return problem.each(0)
+
+    def shrink(
+        self, problem: Problem, z: Array, gradient: Array, step: Array, residual: Array
+    ) -> Array:
+        k, floor = (
+            problem.each(self.most(problem.model), np.int64),
+            self.floor(problem, z, step, residual),
+        )
+        return problem.kernels.threshold_step(z, gradient, step, k, floor, problem.entries.positive)
+
+    def refit(self, problem: Problem, z: Array) -> tuple[Array, Array]:
+        model, readings = problem.model, problem.readings
+        goal = (problem.tol / 2) ** 2 * readings.energy
+        return model.fit(z, readings.amplitudes, problem.offset, goal, self.most(model))
+
+
+@dataclass(frozen=True)
+class TopK(Sparse):
+    """At most k nonzeros."""
+
+    k: int
+
+    truncation: ClassVar[float] = 0.5  # the paper's γ = 1
+
+    def most(self, model: Model) -> int:
+        return self.k
+
+    def expected(self, guess: float) -> float:
+        return self.k
+
+    def hardened(self, problem: Problem, mean: Array, law: Mixture) -> Array:
+        return problem.largest(mean, self.k, problem.entries.positive)
+
+
+@dataclass(frozen=True)
+class Significant(Sparse):
+    """An unknown number of nonzeros: an entry stays while it stands out from the residual."""
+
+    def most(self, model: Model) -> int:
+        independent = model.m * min(1, 2 * model.can.bandwidth)
+        return max(1, min(model.n, int(MOST_UNKNOWNS * independent / model.signal_dims)))
+
+    def floor(self, problem: Problem, z: Array, step: Array, residual: Array) -> Array:
+        """The power above which an entry is likelier to be signal than noise.
+
+        The bar falls as nonzeros get more common, which holds false entries to a small share.
+        """
+        xp, model, readings = problem.xp, problem.model, problem.readings
+        gradient_var = residual**2 * readings.energy / model.m * model.can.bandwidth
+        noise_var = step**2 * gradient_var * (model.signal_dims / model.field_dims)
+        k = xp.maximum(xp.astype(xp.count_nonzero(z != 0, axis=1), step.dtype), 1.0)
+        rarity = xp.log(model.n / k) + STRICTNESS[model.signal_dims] + 5 / xp.sqrt(k)
+        absorbed = xp.minimum(k * model.signal_dims / readings.count, 0.75)  # of the noise, by z
+        return noise_var * rarity * (2 / model.signal_dims) / (1 - absorbed)
+
+    def denoise(
+        self, problem: Problem, noisy: Array, noise_var: Array, law: Mixture
+    ) -> tuple[Array, Array, Mixture]:
+        """The law is learnt on the way, by expectation-maximisation."""
+        model, (z, sums) = problem.model, posterior(problem, noisy, noise_var, law)
+        nonzeros = problem.kernels.clip(sums[:, 1], 0.5, max(0.5, min(0.99 * model.n, model.m / 2)))
+        return z, sums[:, 0], Mixture(nonzeros, problem.signal_energy() / nonzeros)
+
+    def hardened(self, problem: Problem, mean: Array, law: Mixture) -> Array:
+        xp, most = problem.xp, problem.each(self.most(problem.model), np.int64)
+        k = xp.minimum(xp.astype(xp.ceil(law.nonzeros), xp.int64), most)
+        return problem.largest(mean, k, problem.entries.positive)
+
+    def pruned(self, problem: Problem, z: Array, field: Array) -> Array:
+        kept = substantial(problem, z, problem.readings.misfit(field)[1])
+        return problem.xp.where(kept, z, problem.xp.zeros_like(z))
+
+    def seeks_sparsest(self) -> bool:
+        return True
+
+
+def substantial(problem: Problem, z: Array, loss: Array) -> Array:
+    """Which entries are more than the rounding left by a fit with this loss."""
+    xp, power = problem.xp, problem.kernels.power(z)
+    rounding = float(np.finfo(problem.model.real_dtype).eps)
+    level = xp.minimum(loss / problem.readings.energy + rounding**2, EXACT**2) * NEGLIGIBLE**2
+    count = xp.astype(xp.count_nonzero(power > 0, axis=1), loss.dtype) + 1e-9
+    return power > (level * xp.sum(power, axis=1) / count)[:, None]

@@ -1,0 +1,144 @@
+"""The tests, in order. The first that applies to an estimate gives its status and its message."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..stages.driver import Ending
+from .findings import LEAST_EVIDENCE, Findings
+from .status import Hint, Status
+
+MOST_FREEDOM = 0.75  # real unknowns a reading, beyond which a fit proves nothing
+LOOSE_EVIDENCE = 28.0  # a fit that is not close needs this many nats,
+LOOSE_MARGIN = 1.6  # must save this multiple of its cost,
+WIDEST = 0.7  # and must explain at least half of the readings' variance
+MOST_MISSING = 0.06  # relative size of missing entries that a success may leave
+MOST_UNSEEN = 0.005  # share of unmeasured entries that keeps the expected error below 0.1
+
+EXACT_FIT = "Recovered: the estimate fits the data to {residual:.1e}."
+_POOR = "Not recovered: the best fit leaves a residual of {residual:.2g}, "
+_TRY = " Try more measurements, another k, or {effort}."
+_FEWER = " Try a smaller k, or more measurements."
+
+
+class Criterion(NamedTuple):
+    name: str
+    applies: Callable[[Findings], bool]
+    status: Status
+    message: str
+
+
+def telling(found: Findings) -> bool:
+    """Whether a loose fit says enough about the readings to be taken seriously."""
+    return found.evidence > LOOSE_EVIDENCE and found.looseness <= WIDEST
+
+
+CRITERIA = (
+    Criterion(
+        "reference wave alone",
+        lambda found: found.exact and found.freedom == 0,
+        Status.CONVERGED,
+        EXACT_FIT,
+    ),
+    Criterion(
+        "out of iterations",
+        lambda found: found.ending is Ending.OUT_OF_ITERATIONS,
+        Status.MAX_ITER,
+        "Not converged within max_iter; the residual is {residual:.2g}. Raise it.",
+    ),
+    Criterion(
+        "stopped",
+        lambda found: found.ending is Ending.STOPPED,
+        Status.STOPPED,
+        "Stopped by the callback, at a residual of {residual:.2g}.",
+    ),
+    Criterion(
+        "diverged",
+        lambda found: found.ending is Ending.DIVERGED,
+        Status.DIVERGED,
+        'The iteration diverged. Try a smaller step, or method="auto".',
+    ),
+    Criterion(
+        "too many unknowns",
+        lambda found: found.freedom > MOST_FREEDOM,
+        Status.UNDERDETERMINED,
+        "Not recovered: {k} nonzeros could fit almost any data of this size." + _FEWER,
+    ),
+    Criterion(
+        "a rival fits as well",
+        lambda found: found.rivalled,
+        Status.AMBIGUOUS,
+        "Not recovered: the measurements are ambiguous, since another signal (mirrored, shifted, "
+        "conjugated or the like) gives the same magnitudes, as with plain Fourier data. Add a "
+        "random mask, another pattern or a reference wave.",
+    ),
+    Criterion(
+        "exact by chance",
+        lambda found: found.exact and found.evidence <= LEAST_EVIDENCE,
+        Status.UNDERDETERMINED,
+        "Not recovered: {k} nonzeros fit, but could fit almost any data of this size." + _FEWER,
+    ),
+    Criterion(
+        "no better than chance",
+        lambda found: found.evidence <= LEAST_EVIDENCE,
+        Status.POOR_FIT,
+        _POOR + "which a wrong answer could reach." + _TRY,
+    ),
+    Criterion(
+        "signal left over",
+        lambda found: found.underfit and (found.exact or found.missing > MOST_MISSING),
+        Status.UNDERFIT,
+        "Not recovered: the residual of {residual:.2g} holds more signal than {k} nonzeros can "
+        "fit. Try a larger k, or more measurements.",
+    ),
+    Criterion(
+        "a shifted copy",
+        lambda found: found.shifted,
+        Status.POOR_FIT,
+        _POOR + "with the fringes that a shifted copy of the answer leaves." + _TRY,
+    ),
+    Criterion(
+        "loose and weak",
+        lambda found: (
+            not found.close and (not telling(found) or found.saving < LOOSE_MARGIN * found.cost)
+        ),
+        Status.POOR_FIT,
+        _POOR + "which a partly wrong answer could reach." + _TRY,
+    ),
+    Criterion(
+        "loose and not noise",
+        lambda found: not found.close and found.not_noise,
+        Status.POOR_FIT,
+        _POOR + "which does not look like a detector's noise." + _TRY,
+    ),
+    Criterion(
+        "loose and nonlinear",
+        lambda found: not found.close and found.nonlinearity != Hint.NONE,
+        Status.POOR_FIT,
+        _POOR + "and the readings do not grow in step with it." + _TRY,
+    ),
+    Criterion(
+        "entries unseen",
+        lambda found: found.unseen > MOST_UNSEEN,
+        Status.UNOBSERVED,
+        "Not recovered: {unseen:.1%} of the signal's entries affect no measurement, and are "
+        "returned as zero. Add measurements or masks that cover them.",
+    ),
+    Criterion(
+        "reached the tolerance",
+        lambda found: found.ending is Ending.REACHED or found.rounded,
+        Status.CONVERGED,
+        EXACT_FIT,
+    ),
+)
+
+# What is left has passed every test.
+NOISE_FLOOR = Criterion(
+    "only noise left",
+    lambda found: True,
+    Status.NOISE_FLOOR,
+    "Recovered down to the noise: the residual has settled at {residual:.1e}.",
+)
+
+
+def first_that_applies(found: Findings) -> Criterion:
+    return next((test for test in CRITERIA if test.applies(found)), NOISE_FLOOR)

@@ -1,0 +1,118 @@
+"""The facts about one estimate that the tests read.
+
+The core is a description length. An estimate earns `saving` nats by predicting the readings better
+than their own spread does, and pays `cost` nats to be described. A fit found by chance cannot earn
+much more than it pays.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays.backend import Array
+from ..arrays.rows import take
+from ..problem.problem import Problem, log_choose
+from ..stages.driver import Ending
+from . import residuals
+from .ambiguity import ambiguous, may_be_bettered, misplaced
+from .residuals import Fit, Response
+from .status import Hint
+
+LEAST_EVIDENCE = 5.0  # nats; a chance fit gets this far less than once in a hundred
+# A residual within this share of the readings' spread means an error below 0.1, even if none of
+# it is noise.
+CLOSE = 0.12
+# Beyond this share of the spread, and with few readings, the residual could be a tail of small
+# entries. Noise would have pushed some readings to zero, so that must be seen if it is expected.
+WIDE = 0.18
+SOME_DARK = 3.0
+LEFTOVER = 0.12  # share of the residual that further entries must explain to count as missing
+# By field_dims: midway between the evenness of Gaussian speckle's amplitudes and its intensities.
+SKEWED = {1: 0.49, 2: 0.64}
+
+
+class Findings(NamedTuple):
+    ending: Ending
+    exact: bool  # whether the residual is too small to be examined for noise
+    rounded: bool  # whether it is no more than rounding
+    freedom: float  # real unknowns a reading
+    looseness: float  # the residual over the readings' spread
+    saving: float
+    cost: float
+    unseen: float = 0.0  # share of the signal's entries that no reading depends on
+    rivalled: bool = False  # whether another signal fits as well
+    improvable: bool = False  # whether a sparser or a swapped one might fit better
+    # The rest are symptoms in the residual.
+    shifted: bool = False  # the interference that a shifted copy leaves
+    leftover: float = 0.0  # the share that further entries would explain,
+    missing: float = 0.0  # and their size over that of x
+    not_noise: bool = False  # small entries or a rival could hide in it, and it is not like noise
+    nonlinearity: Hint = Hint.NONE  # a response that the readings follow better than |field|
+    skewed: bool = False  # whether the readings are distributed as intensities
+
+    @property
+    def evidence(self) -> float:
+        return self.saving - self.cost if math.isfinite(self.saving - self.cost) else -1e300
+
+    @property
+    def close(self) -> bool:
+        return self.looseness <= CLOSE
+
+    @property
+    def underfit(self) -> bool:
+        return self.leftover > LEFTOVER
+
+
+def examine(
+    problem: Problem, z: Array, field: Array, fits: list[Fit], endings: list[Ending]
+) -> list[Findings]:
+    rivalled = ambiguous(problem, z, fits)
+    found = [_weighed(problem, fit, endings[i], i in rivalled) for i, fit in enumerate(fits)]
+    if rows := [i for i, fit in enumerate(fits) if not fit.exact or fit.used < fit.offered]:
+        part, z, field = take(problem, rows), take(z, rows), take(field, rows)
+        for i, response, shifted, (leftover, missing) in zip(
+            rows,
+            residuals.response(part, field),
+            misplaced(part, z, field),
+            residuals.leftover(part, z, field),
+            strict=True,
+        ):
+            found[i] = found[i]._replace(leftover=leftover, missing=missing)
+            if not fits[i].exact:
+                found[i] = _with_response(problem, found[i], response)._replace(shifted=shifted)
+    return found
+
+
+def _weighed(problem: Problem, fit: Fit, ending: Ending, rivalled: bool) -> Findings:
+    model = problem.model
+    unknowns, rounding = fit.nonzeros * model.signal_dims, float(np.finfo(model.real_dtype).eps)
+    noise = math.sqrt(max(fit.loss, rounding**2 * fit.energy) / max(fit.used - unknowns, 1))
+    looseness = noise / max(fit.spread, 1e-30)
+    cost = problem.prior.cost(model, fit.nonzeros, fit.size, noise)
+    return Findings(
+        ending=ending,
+        exact=fit.exact,
+        rounded=fit.loss <= (100 * rounding) ** 2 * fit.energy,
+        freedom=unknowns / fit.used,
+        looseness=looseness,
+        saving=-fit.used * math.log(looseness),
+        cost=cost + log_choose(fit.offered, fit.used),
+        unseen=model.scales.unseen if model.basis is None else 0.0,
+        rivalled=rivalled,
+        improvable=may_be_bettered(problem, fit),
+    )
+
+
+def _with_response(problem: Problem, found: Findings, response: Response) -> Findings:
+    nonlinearity = Hint.NONE
+    if found.evidence > LEAST_EVIDENCE and response.squared < 0.9 * response.linear:
+        nonlinearity = Hint.SQUARED
+    elif found.evidence > LEAST_EVIDENCE and response.rooted < 0.7 * response.linear:
+        nonlinearity = Hint.ROOTED
+    room = found.improvable or (found.looseness > WIDE and residuals.tail_can_hide(problem))
+    return found._replace(
+        nonlinearity=nonlinearity,
+        not_noise=room and response.dark == 0 and response.dark_if_noise > SOME_DARK,
+        skewed=response.evenness < SKEWED[problem.model.field_dims],
+    )

@@ -1,0 +1,40 @@
+"""What is said of one signal."""
+
+from enum import StrEnum, auto
+from typing import NamedTuple
+
+
+class Status(StrEnum):
+    CONVERGED = auto()
+    NOISE_FLOOR = auto()
+    POOR_FIT = auto()
+    UNDERFIT = auto()
+    UNDERDETERMINED = auto()
+    AMBIGUOUS = auto()
+    UNOBSERVED = auto()
+    MAX_ITER = auto()
+    DIVERGED = auto()
+    STOPPED = auto()
+    INVALID = auto()
+
+
+class Hint(StrEnum):
+    NONE = auto()
+    MORE_NONZEROS = auto()
+    SQUARED = auto()
+    ROOTED = auto()
+
+
+SUCCESSES = {Status.CONVERGED, Status.NOISE_FLOOR}
+
+
+class Verdict(NamedTuple):
+    status: Status
+    message: str  # with fields that `explain` fills in
+    residual: float  # in the caller's weighting of the readings
+    nonzeros: int = 0
+    outliers: int = 0
+    hint: Hint = Hint.NONE
+    evidence: float = 0.0  # saving less cost
+    certain: bool = False  # a success that another start would not improve
+    plausible: bool = False  # an answer that may stand once other starts have failed to beat it

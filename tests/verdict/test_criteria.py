@@ -1,0 +1,47 @@
+"""Each test of the verdict, on findings that differ from a sound noisy fit in its one reason."""
+
+import pytest
+
+from sparta_gpu.stages.driver import Ending
+from sparta_gpu.verdict.criteria import CRITERIA, NOISE_FLOOR, first_that_applies
+from sparta_gpu.verdict.findings import Findings
+from sparta_gpu.verdict.status import Hint
+
+SOUND = Findings(
+    Ending.STALLED, exact=False, rounded=False, freedom=0.1, looseness=0.3, saving=500, cost=100
+)
+# For each test: its status, what makes it apply, and a further change that clears the estimate.
+CASES = {
+    "reference wave alone": ("converged", {"exact": True, "freedom": 0}, {"exact": False}),
+    "out of iterations": ("max_iter", {"ending": Ending.OUT_OF_ITERATIONS}, None),
+    "stopped": ("stopped", {"ending": Ending.STOPPED}, None),
+    "diverged": ("diverged", {"ending": Ending.DIVERGED}, None),
+    "too many unknowns": ("underdetermined", {"freedom": 0.8}, {"freedom": 0.7}),
+    "a rival fits as well": ("ambiguous", {"rivalled": True}, None),
+    "exact by chance": ("underdetermined", {"exact": True, "cost": 499}, {"cost": 100}),
+    "no better than chance": ("poor_fit", {"looseness": 0.1, "cost": 499}, {"cost": 490}),
+    "signal left over": ("underfit", {"leftover": 0.5, "missing": 0.1}, {"missing": 0.01}),
+    "a shifted copy": ("poor_fit", {"shifted": True}, None),
+    "loose and weak": ("poor_fit", {"cost": 400}, {"looseness": 0.1}),
+    "loose and not noise": ("poor_fit", {"not_noise": True}, {"looseness": 0.1}),
+    "loose and nonlinear": ("poor_fit", {"nonlinearity": Hint.ROOTED}, {"looseness": 0.1}),
+    "entries unseen": ("unobserved", {"unseen": 0.01}, {"unseen": 0.001}),
+    "reached the tolerance": ("converged", {"ending": Ending.REACHED}, None),
+}
+
+
+@pytest.mark.parametrize("test", CRITERIA, ids=lambda test: test.name)
+def test_each_applies_for_its_own_reason(test):
+    status, cause, cure = CASES[test.name]
+    found = SOUND._replace(**cause)
+    assert (first_that_applies(found), test.status) == (test, status)
+    assert first_that_applies(found._replace(**cure) if cure else SOUND) == NOISE_FLOOR
+
+
+def test_each_failure_has_its_own_message():
+    messages = [test.message for test in CRITERIA if test.status != "converged"]
+    assert len(set(messages)) == len(messages)
+
+
+def test_evidence_that_is_not_a_number_is_no_success():
+    assert first_that_applies(SOUND._replace(saving=float("nan"))).status == "poor_fit"
