@@ -1,13 +1,15 @@
 """Sparse phase retrieval: recover a sparse signal or image from y = |A x|."""
 
 from .files.results import load_result, save_result
+from .hologram import hologram
 from .methods import TAF, Auto, SparseAltMin, Sparta, ThresholdedWF
 from .monitor import Progress
 from .operators.adapters import as_operator, check_adjoint
 from .operators.bases import DCT, Wavelet
 from .operators.fourier import CodedDiffraction
-from .operators.propagation import Propagation
+from .operators.propagation import Propagation, Volume
 from .operators.protocol import Operator
+from .problem.penalties import L1, TotalVariation
 from .result import RecoveryWarning, Result, relative_error
 from .solve import solve
 
@@ -15,6 +17,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DCT",
+    "L1",
     "TAF",
     "Auto",
     "CodedDiffraction",
@@ -26,9 +29,12 @@ __all__ = [
     "SparseAltMin",
     "Sparta",
     "ThresholdedWF",
+    "TotalVariation",
+    "Volume",
     "Wavelet",
     "as_operator",
     "check_adjoint",
+    "hologram",
     "load_result",
     "relative_error",
     "save_result",

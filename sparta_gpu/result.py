@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_dask_array
 
 from .arrays import checks
-from .arrays.backend import Array, to_host
+from .arrays.backend import Array, backend_of, to_host
 
 Columns = dict[str, list[Any]]
 
@@ -22,6 +23,7 @@ PER_SIGNAL: dict[str, Any] = {
     "k": np.int64,
     "history": object,
 }
+COLUMNS = (*PER_SIGNAL, "fitted")  # the last with one dictionary a signal
 
 
 class RecoveryWarning(UserWarning):
@@ -46,6 +48,7 @@ class Result:
     history : the solver's relative residual after each iteration
     device, kernels : where the work ran, and on which kernels
     settings : the method and the options of the call
+    fitted : what was taken from the data, by name; for a batch, arrays that start with its shape
     """
 
     x: Array
@@ -59,6 +62,10 @@ class Result:
     device: str
     kernels: str
     settings: dict[str, Any] = field(default_factory=dict)
+    fitted: dict[str, Any] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"fitted": {}} | state)  # pickles of 0.1.0 lack it
 
     def compute(self, **options: Any) -> "Result":
         """Evaluate the lazy result of a Dask array, solving each chunk once."""
@@ -74,7 +81,7 @@ class Result:
 
 
 def warn_of_failures(result: Result) -> None:
-    if result.success is True:
+    if result.success is True or is_dask_array(result.success):
         return
     failed = np.flatnonzero(np.logical_not(result.success))
     if result.success is False:
@@ -93,8 +100,17 @@ def columns_of(result: Result) -> Columns:
     """The inverse of `shaped`."""
     values = {name: getattr(result, name) for name in PER_SIGNAL}
     if isinstance(result.success, bool):
-        return {name: [value] for name, value in values.items()}
-    return {name: value.reshape(-1).tolist() for name, value in values.items()}
+        return {name: [value] for name, value in values.items()} | {"fitted": [result.fitted]}
+    places = np.ndindex(result.success.shape)
+    fitted = [{name: value[at] for name, value in result.fitted.items()} for at in places]
+    return {name: value.reshape(-1).tolist() for name, value in values.items()} | {"fitted": fitted}
+
+
+def stacked(fitted: list[dict[str, Any]], batch: tuple[int, ...]) -> dict[str, Any]:
+    """`Result.fitted`, from one dictionary a signal."""
+    arrays = {name: np.array([one[name] for one in fitted], float) for name in (fitted or [{}])[0]}
+    shaped = {name: rows.reshape((*batch, *rows.shape[1:])) for name, rows in arrays.items()}
+    return {name: value if value.ndim else float(value) for name, value in shaped.items()}
 
 
 def describe_places(places: Collection[tuple[str, str]]) -> dict[str, Any]:
@@ -106,12 +122,22 @@ def describe_places(places: Collection[tuple[str, str]]) -> dict[str, Any]:
 def shaped(x: Array, columns: Columns, batch: tuple[int, ...], **rest: Any) -> Result:
     """A result from one list a per-signal field."""
     values: dict[str, Any] = {
-        name: np.fromiter(column, PER_SIGNAL[name], len(column)).reshape(batch)
+        name: np.fromiter(columns[name], dtype, len(columns[name])).reshape(batch)
         if batch
-        else column[0]
-        for name, column in columns.items()
+        else columns[name][0]
+        for name, dtype in PER_SIGNAL.items()
     }
-    return Result(x=x, **values, **rest)
+    return Result(x=x, **values, **rest, fitted=stacked(columns["fitted"], batch))
+
+
+def joined(parts: list[Result], batch: tuple[int, ...]) -> Result:
+    """One result from results with one batch axis each."""
+    xp, each = backend_of(parts[0].x).xp, [columns_of(part) for part in parts]
+    x = parts[0].x if len(parts) == 1 else xp.concat([part.x for part in parts])
+    columns = {name: [value for one in each for value in one[name]] for name in COLUMNS}
+    where = describe_places({(part.device, part.kernels) for part in parts})
+    x = xp.reshape(x, (*batch, *x.shape[1:]))
+    return shaped(x, columns, batch, **where, settings=parts[0].settings)
 
 
 def relative_error(estimate: Array, truth: Array, *, ndim: int | None = None) -> Any:

@@ -3,17 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-import array_api_compat
-import numpy as np
-
-from .arrays import checks
 from .arrays.backend import Array, numpy_dtype
-from .jobs.batch import solve_frames
-from .jobs.progress import Monitor
-from .jobs.request import check_frames, check_request, operator_for
+from .jobs.batch import Job
+from .jobs.dispatch import dispatch, readings_of
+from .jobs.request import check_request, operator_for
 from .methods import Method
 from .monitor import Progress
 from .operators.bases import Basis
+from .problem.problem import Prior
 from .result import Result, warn_of_failures
 
 
@@ -36,6 +33,8 @@ def solve(
     callback: Callable[[Progress], object] | None = None,
     progress: bool = False,
     max_memory: int | None = None,
+    prior: Prior | None = None,
+    support: Array | None = None,
 ) -> Result:
     """Recover a sparse x from the magnitudes y = |A x + offset|.
 
@@ -47,7 +46,8 @@ def solve(
     k : the number of nonzeros, or an upper bound; None lets the method choose
     method : "auto", "sparta", "taf", "thresholded_wf", "sparse_altmin", or a settings object
     measured : "amplitude", or "intensity" if y is the squared magnitude
-    signal : "real", "complex" or "nonnegative"; None means complex exactly when A is
+    signal : "real", "complex", "nonnegative" or "phase"; None means complex exactly when A is
+        Under "phase" all entries have one modulus.
     basis : a `Wavelet` or `DCT` in which x is sparse; `result.x` is still the signal itself
     offset : a known reference wave, broadcast to the shape of y
     valid : False for readings to ignore, broadcast to the shape of y
@@ -59,6 +59,8 @@ def solve(
     callback : called with a `Progress` after each iteration; returning True stops the solve
     progress : whether to show a progress bar
     max_memory : bytes of working memory that batches are cut to; by default what is free
+    prior : `L1` or `TotalVariation`, for a signal that is not exactly sparse; None is top-k
+    support : False where x is known to be zero, broadcast to the shape of x
 
     Returns
     -------
@@ -66,9 +68,7 @@ def solve(
         Without `offset` or `x0` the global phase is free, and is chosen to make the sum of x
         positive. If any signal is not recovered, one `RecoveryWarning` is given.
     """
-    lazy = array_api_compat.is_dask_array(y)
-    masked = np.ma.getmaskarray(y) if type(y).__name__ == "MaskedArray" else None
-    y = y if lazy else checks.numeric("y", y)
+    y, valid = readings_of("y", y, valid)
     request = check_request(
         operator_for(A, y),
         numpy_dtype(y),
@@ -81,24 +81,9 @@ def solve(
         max_iter=max_iter,
         seed=seed,
         offset=offset,
+        prior=prior,
     )
-    if masked is not None:
-        valid = ~masked if valid is None else np.logical_and(valid, ~masked)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function, not {callback!r}")
-    if max_memory is not None:
-        max_memory = checks.whole("max_memory", max_memory, 1)
-    frames, batch = check_frames(request, y, valid, offset, x0)
-    if lazy:
-        from .jobs.distributed import Job, solve_lazily
-
-        if callback is not None or progress:
-            raise ValueError("callback and progress do not work with a Dask array; use Dask's own")
-        return solve_lazily(Job(request, device, max_memory), frames, batch)
-
-    with Monitor(callback, progress, frames.y.shape[0]) as monitor:
-        result = solve_frames(request, frames, batch, device, max_memory, monitor)
-    if not batch and result.status == "invalid":
-        raise ValueError(f"y cannot be used: {result.message}")
+    job = Job(request, device, max_memory)
+    result = dispatch(job, y, valid, offset, x0, support, callback, progress)
     warn_of_failures(result)
     return result

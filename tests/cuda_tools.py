@@ -9,10 +9,10 @@ import numpy as np
 from greenlet import getcurrent, greenlet
 
 from sparta_kernels.checked import FUSED, samples
-from sparta_kernels.cuda import CudaKernels, blocks, elementwise, powers, selection
+from sparta_kernels.cuda import CudaKernels, blocks, elementwise, powers, selection, shrinkage
 from sparta_kernels.cuda.launch import Launcher
 
-MODULES = (blocks, elementwise, powers, selection)
+MODULES = (blocks, elementwise, powers, selection, shrinkage)
 POISON = 77  # what shared memory holds before it is written
 
 

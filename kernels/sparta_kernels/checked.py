@@ -10,7 +10,7 @@ from .portable import Array, PortableKernels
 
 FUSED = (
     *("dot", "combine", "truncated_residual", "curvature", "field_pull", "denoise"),
-    *("power_sums", "support_scores", "threshold_step"),
+    *("power_sums", "support_scores", "threshold_step", "soft_step", "dual_step", "extrapolate"),
 )
 DTYPES = ("float32", "float64", "complex64", "complex128")
 TOLERANCE = {4: 5e-4, 8: 1e-4}  # by bytes in a real number; the twins' exp() differ by 1e-5
@@ -29,9 +29,15 @@ def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
     a, b = np.array([[0.5, 1], [0.25, 0.125]], real)
     for n in (13, width):
         x, y, psi = eighths(2, n), eighths(2, n), (rng.integers(-2, 12, (2, n)) / 7).astype(real)
+        strides = (7, 3, 1)[n == 13 :]
+        dual, links = eighths(2, len(strides), n), np.arange(n) < n - np.array(strides)[:, None]
+        links[:, ::5] = False
         for positive in (False, True)[: 1 + (dtype.kind != "c")]:
             if name == "threshold_step":
                 yield x, y, a, np.array([n // 3, 1]), b, positive
+            elif name == "soft_step":
+                yield x, y, a, b, None, None, (), positive
+                yield x, y, a, b, abs(psi[positive:]), dual, strides, positive
             elif name == "denoise":
                 yield x, a, b, b, positive
         for A in (x, np.asfortranarray(x)):
@@ -44,6 +50,8 @@ def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
             "combine": (a, x, b, y),
             "truncated_residual": (x, psi, 0.5),
             "curvature": (x, psi, y),
+            "dual_step": (x, dual, links, strides, 2 * a),
+            "extrapolate": (x, y, x + 2 * y, a),
             "field_pull": (x, psi, a),
         }
         if name in simple:

@@ -148,3 +148,16 @@ def rank_key(candidate: Scalar, nonnegative: bool) -> Scalar:
     strength = power(candidate)
     allowed = (strength > ZERO) & ((candidate.real > ZERO) | (not nonnegative))
     return strength if allowed else ZERO
+
+
+@inline
+def soften(value: Scalar, threshold: Scalar, nonnegative: bool) -> Scalar:
+    """Soft thresholding."""
+    size = value.real if nonnegative else math.sqrt(power(value))
+    return value * (at_least(size - threshold, ZERO) / at_least(size, TINY))
+
+
+@inline
+def confinement(strength: Scalar, radius: Scalar) -> Scalar:
+    """The factor that brings a vector of this power into a ball."""
+    return radius / at_least(at_least(math.sqrt(strength), radius), TINY)

@@ -12,6 +12,7 @@ from typing import Any
 from . import tables
 
 Array = Any
+Strides = tuple[int, ...]
 Map = Callable[[Array], Array]
 
 TINY = 1e-30
@@ -20,6 +21,11 @@ FEW_ROWS = 4  # below this a product with A is bound by memory; above it BLAS pu
 # A fit has settled once its squared gradient is this share of its loss: what is left to gain is
 # then far below the statistical error.
 SETTLED = 1e-3
+
+
+def dual_rate(strides: Strides) -> float:
+    """1.5 over the Laplacian's largest eigenvalue. At 2 the finest ripple would not decay."""
+    return 1.5 / (4 * len(strides))
 
 
 def _polynomial(coefficients: Sequence[Any], w: Array) -> Array:
@@ -154,6 +160,58 @@ class PortableKernels:
         place = xp.cumulative_sum(xp.astype(tied, k.dtype), axis=1)
         keep = allowed & (above | (tied & (place <= room[:, None])))
         return xp.where(keep, candidate, xp.zeros_like(candidate))
+
+    def soft_step(
+        self,
+        z: Array,
+        gradient: Array,
+        step: Array,
+        threshold: Array,
+        weights: Array | None,
+        dual: Array | None,
+        strides: Strides,
+        nonnegative: bool,
+    ) -> Array:
+        """z - step gradient + div(dual), with each entry moved towards zero by the threshold.
+
+        `weights`, with a row for each signal or one for all, multiply the threshold. `dual` is
+        as `dual_step` leaves it. With `nonnegative`, what is not positive becomes zero.
+        """
+        xp, moved = self.xp, z - step[:, None] * gradient
+        if dual is not None:
+            for axis, stride in enumerate(strides):
+                flow, none = dual[:, axis, :], xp.zeros_like(z[:, :stride])
+                moved = moved + flow - xp.concat([none, flow[:, :-stride]], axis=1)
+        bar = threshold[:, None] if weights is None else threshold[:, None] * weights
+        size = moved if nonnegative else xp.sqrt(self.power(moved))
+        return moved * (xp.maximum(size - bar, 0.0) / xp.maximum(size, TINY))
+
+    def dual_step(
+        self, z: Array, dual: Array, links: Array, strides: Strides, radius: Array
+    ) -> Array:
+        """One step of Chambolle's projection for total variation, of weight `radius`.
+
+        `dual` has shape (batch, axes, n). An entry's next neighbour along an axis lies
+        `strides[axis]` further on in the row; `links`, of shape (axes, n), is False if it has none.
+        """
+        xp = self.xp
+        ahead = xp.stack([xp.roll(z, -stride, axis=1) for stride in strides], axis=1)
+        rates = xp.astype(links, radius.dtype) * dual_rate(strides)
+        moved = dual + (ahead - z[:, None, :]) * rates
+        length = xp.sqrt(xp.sum(self.power(moved), axis=1, keepdims=True))
+        bound = radius[:, None, None]
+        return moved * (bound / xp.maximum(xp.maximum(length, bound), TINY))
+
+    def extrapolate(
+        self, new: Array, old: Array, ahead: Array, share: Array
+    ) -> tuple[Array, Array]:
+        """new + share (new - old), for a step that went from `ahead` to `new`.
+
+        Also returns, as two columns, the step's power and its overlap with new - old.
+        """
+        step, advance = new - ahead, new - old
+        sums = self.xp.stack([self.dot(step, step), self.dot(step, advance)], axis=1)
+        return new + share[:, None] * advance, sums
 
     def field_pull(self, field: Array, amplitudes: Array, variance: Array) -> tuple[Array, Array]:
         """How the readings move a Gaussian belief about the field.

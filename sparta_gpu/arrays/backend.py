@@ -55,6 +55,12 @@ class Backend:
     def full(self, shape: int | tuple[int, ...], value: complex, dtype: Any) -> Array:
         return self.xp.full(shape, value, dtype=self.dtype(dtype), device=self.device)
 
+    def padded(self, x: Array, shape: tuple[int, ...], window: tuple[slice, ...]) -> Array:
+        """Zeros whose last axes have this shape, with x in the window."""
+        out = self.full((*x.shape[: x.ndim - len(shape)], *shape), 0, numpy_dtype(x))
+        out[(..., *window)] = x
+        return out
+
 
 @cache
 def _dtype_name(like: Any) -> str:

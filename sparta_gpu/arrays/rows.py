@@ -30,7 +30,7 @@ def put(value: T, index: list[int], update: T) -> T:
     if hasattr(rows, "_fields"):
         return type(value)(*[put(a, index, b) for a, b in zip(rows, new, strict=True)])
     if isinstance(rows, bool):  # a claim about all rows
-        return rows and new
+        return update if rows else value
     if not hasattr(rows, "shape") or rows.shape[0] == len(index):
         return update
     if not index:

@@ -21,7 +21,7 @@ from ..jobs.memory import CHUNK_BYTES, bytes_per_signal, size_text
 from ..jobs.progress import Monitor
 from ..jobs.request import Request, check_request, check_start
 from ..operators.protocol import Operator
-from ..result import PER_SIGNAL, Columns, Result, columns_of, describe_places
+from ..result import COLUMNS, Columns, Result, columns_of, describe_places
 from . import figures
 from .inputs import Inputs
 from .options import solver_settings
@@ -145,7 +145,7 @@ def _solved(
 
 
 def _gathered(chunks: Iterator[Result]) -> tuple[Columns, dict[str, Any]]:
-    columns: Columns = {name: [] for name in PER_SIGNAL}
+    columns: Columns = {name: [] for name in COLUMNS}
     places = set()
     for result in chunks:
         places.add((result.device, result.kernels))

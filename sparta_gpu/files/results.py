@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays.backend import to_host
-from ..result import PER_SIGNAL, Columns, Result, columns_of, shaped
+from ..result import PER_SIGNAL, Columns, Result, columns_of, shaped, stacked
 from .atomic import check_output, replacing
 from .estimates import Estimates, stream_npy
 from .matlab import check_complete
@@ -21,11 +21,13 @@ from .source import FileError, reading, require_room
 
 FORMAT_VERSION = 1
 MAT_BYTES = (1 << 31) - 1024  # the most that one variable of a v5 file holds
+FITTED = "fitted_"  # starts the name of each variable of `Result.fitted`
 Record = dict[str, Any]
 
 
 def record_of(x: Estimates, columns: Columns, about: dict[str, Any]) -> Record:
     """Everything but x, as plain arrays and strings. `about` has device, kernels and settings."""
+    fitted = stacked(columns["fitted"], x.batch)
     return {
         "format_version": np.int64(FORMAT_VERSION),
         **{
@@ -37,6 +39,8 @@ def record_of(x: Estimates, columns: Columns, about: dict[str, Any]) -> Record:
         "device": about["device"],
         "kernels": about["kernels"],
         "settings": json.dumps(about["settings"]),
+        **{FITTED + name: np.asarray(value) for name, value in fitted.items()},
+        "fitted": json.dumps({name: np.shape(v)[len(x.batch) :] for name, v in fitted.items()}),
         "batch_shape": np.array(x.batch, np.int64),
         "signal_shape": np.array(x.signal, np.int64),
     }
@@ -138,12 +142,21 @@ def _strings(value: Any) -> list[str]:
     return [str(np.ravel(cell)[0]) for cell in np.ravel(value)]
 
 
+def _fitted(path: Path, record: Record, count: int) -> list[dict[str, Any]]:
+    """One dictionary a signal. The variable `fitted`, if there is one, lists names and shapes."""
+    shapes = json.loads(_strings(record["fitted"])[0]) if "fitted" in record else {}
+    stored = _read(path, [FITTED + name for name in shapes]) if shapes else {}
+    rows = {name: np.reshape(stored[FITTED + name], (count, *shapes[name])) for name in shapes}
+    return [{name: values[i] for name, values in rows.items()} for i in range(count)]
+
+
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read a result written by `save_result` or by the command line. Nothing is unpickled."""
     path, texts = Path(path), ("device", "kernels", "settings")
     with reading(path):
         record = _read(
-            path, ["format_version", "x", "batch_shape", "signal_shape", *texts, *PER_SIGNAL]
+            path,
+            ["format_version", "x", "batch_shape", "signal_shape", "fitted", *texts, *PER_SIGNAL],
         )
         if "format_version" not in record:
             raise FileError(f"{path} is not a saved result; those are written as .npz, .mat or .h5")
@@ -162,6 +175,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         }
         history = np.ravel(record["history"]).astype(float)
         columns["history"] = np.split(history, np.cumsum(columns["iterations"], dtype=int))[:-1]
+        columns["fitted"] = _fitted(path, record, math.prod(batch))
         device, kernels, settings = (_strings(record[name])[0] for name in texts)
         x = np.ascontiguousarray(record["x"]).reshape(*batch, *signal)
         return shaped(

@@ -1,11 +1,27 @@
 """Cutting a batch into chunks that fit, on the device that was asked for."""
 
+from ..arrays import checks
 from ..arrays.backend import Array, Backend, common_backend, select
-from ..result import PER_SIGNAL, Columns, Result, shaped
+from ..result import COLUMNS, Columns, Result, shaped
 from .chunk import solve_chunk
 from .memory import bytes_per_signal, chunk_size, size_text
 from .progress import Monitor
 from .request import Frames, Request
+
+
+class Job:
+    """What every chunk shares, A above all. To Dask it is one value, held once a worker."""
+
+    def __init__(self, request: Request, device: str | None, max_memory: int | None) -> None:
+        self.request, self.device = request, device
+        self.max_memory = None if max_memory is None else checks.whole("max_memory", max_memory, 1)
+
+    def fitted_shapes(self) -> dict[str, tuple[int, ...]]:
+        """What `Result.fitted` holds for one signal."""
+        return self.request.fitted_shapes()
+
+    def solve(self, frames: Frames, batch: tuple[int, ...], monitor: Monitor) -> Result:
+        return solve_frames(self.request, frames, batch, self.device, self.max_memory, monitor)
 
 
 def solve_frames(
@@ -21,9 +37,11 @@ def solve_frames(
     backend, count = select(device, home), frames.y.shape[0]
     shape = request.operator.in_shape
     estimates: list[Array] = []
-    columns: Columns = {name: [] for name in PER_SIGNAL}
+    columns: Columns = {name: [] for name in COLUMNS}
     with backend.scope():
         size, done = chunk_size(request, backend, count, max_memory), 0
+        if frames.support is not None and frames.support.shape[0] > 1:
+            size = 1  # a support is part of the model, which a chunk shares
         while done < count:
             stop = min(count, done + size)
             try:

@@ -29,7 +29,8 @@ INVALID = Verdict(
 def prepare(request: Request, backend: Backend, frames: Frames) -> tuple[Problem, list[float]]:
     """What `normalise` gives, under the model that the method wants."""
     spaces = Spaces(request.operator, request.basis, backend, request.dtype, request.field_dtype)
-    return normalise(request, scaled_model(spaces, request.method.equilibrates), frames)
+    support = None if frames.support is None else backend.array(frames.support)
+    return normalise(request, scaled_model(spaces, request.scaling, support), frames)
 
 
 def solve_chunk(
@@ -54,6 +55,7 @@ def solve_chunk(
     if len(live) < len(peaks):
         x = put(backend.full((len(peaks), *A.in_shape), 0, request.dtype), live, x)
 
+    unknown = {name: np.full(shape, np.nan) for name, shape in request.fitted_shapes().items()}
     return x, {
         "success": [verdict.status in SUCCESSES for verdict in verdicts],
         "status": [verdict.status.value for verdict in verdicts],
@@ -64,6 +66,7 @@ def solve_chunk(
         "iterations": [len(history) for history in run.histories],
         "k": [request.k or verdict.nonzeros for verdict in verdicts],
         "history": [np.array(history) for history in run.histories],
+        "fitted": [unknown | dict(verdict.fitted) for verdict in verdicts],
     }
 
 

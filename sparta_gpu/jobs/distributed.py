@@ -4,8 +4,9 @@ import itertools
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import dask
@@ -13,21 +14,14 @@ import dask.array as da
 import numpy as np
 
 from ..arrays.backend import Array, to_host
-from ..result import PER_SIGNAL, Result, describe_places, warn_of_failures
-from .batch import solve_frames
+from ..result import PER_SIGNAL, Result, describe_places, stacked, warn_of_failures
+from .batch import Job
 from .progress import Monitor
-from .request import Frames, Request
+from .request import Frames
 from .threads import one_thread
 
 CONNECT_SECONDS = 10
 QUEUED_PER_THREAD = 2  # keeps workers busy while bounding what is held in memory
-
-
-class Job:
-    """What every chunk shares, A above all. To Dask it is one value, held once a worker."""
-
-    def __init__(self, request: Request, device: str | None, max_memory: int | None) -> None:
-        self.request, self.device, self.max_memory = request, device, max_memory
 
 
 def solve_block(job: Job, *arrays: Array) -> Result:
@@ -35,7 +29,7 @@ def solve_block(job: Job, *arrays: Array) -> Result:
     frames = Frames(*arrays)
     with one_thread():
         batch = (frames.y.shape[0],)
-        result = solve_frames(job.request, frames, batch, job.device, job.max_memory, Monitor())
+        result = job.solve(frames, batch, Monitor())
     return replace(result, x=to_host(result.x))
 
 
@@ -46,10 +40,11 @@ class LazyResult(Result):
     _places: tuple[Any, ...] = ()
 
     def compute(self, **options: Any) -> Result:
-        lazy = {name: getattr(self, name) for name in ("x", *PER_SIGNAL)}
+        lazy = {name: getattr(self, name) for name in ("x", "fitted", *PER_SIGNAL)}
         values, places = dask.compute(lazy, self._places, **options)
         if self.success.ndim == 0:
             values |= {name: np.asarray(values[name]).tolist() for name in PER_SIGNAL}
+            values["fitted"] = stacked([values["fitted"]], ())
             values["history"] = np.array(values["history"])
         result = Result(**values, **describe_places(places), settings=self.settings)
         warn_of_failures(result)
@@ -98,16 +93,20 @@ def solve_lazily(job: Job, frames: Frames, batch: tuple[int, ...]) -> Result:
     arguments = zip(*map(blocks, frames._replace(y=y)), strict=True)
     tasks = [dask.delayed(solve_block)(shipped, *arrays) for arrays in arguments]
 
-    def gathered(name: str, shape: tuple[int, ...], dtype: Any) -> Array:
+    def gathered(part: Callable[[Any], Any], shape: tuple[int, ...], dtype: Any) -> Array:
         pieces = [
-            da.from_delayed(getattr(task, name), (size, *shape), dtype)
+            da.from_delayed(part(task), (size, *shape), dtype)
             for task, size in zip(tasks, sizes, strict=True)
         ]
         return da.concatenate(pieces).reshape((*batch, *shape))
 
     return LazyResult(
-        x=gathered("x", request.operator.in_shape, request.dtype),
-        **{name: gathered(name, (), dtype) for name, dtype in PER_SIGNAL.items()},
+        x=gathered(attrgetter("x"), request.operator.in_shape, request.dtype),
+        **{name: gathered(attrgetter(name), (), dtype) for name, dtype in PER_SIGNAL.items()},
+        fitted={
+            name: gathered(lambda task, name=name: task.fitted[name], shape, float)  # type: ignore[misc]
+            for name, shape in job.fitted_shapes().items()
+        },
         device="dask",
         kernels="chosen by each worker",
         settings=request.settings(),

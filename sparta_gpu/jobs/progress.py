@@ -20,6 +20,7 @@ class Monitor:
     ) -> None:
         self.callback, self.count = callback, count
         self.stopped = False
+        self.view: tuple[slice, ...] = ()  # the part of a signal that the callback is shown
         self._first = 0  # position of the current chunk in the batch
         self._bar: Any = None
         if progress:
@@ -42,6 +43,7 @@ class Monitor:
 
     def call(self, iteration: int, members: np.ndarray, x: Array, residuals: np.ndarray) -> None:
         assert self.callback is not None
+        x = x[(..., *self.view)]
         shown = (x[0, ...], float(residuals[0])) if self.count == 1 else (x, residuals)
         answer = self.callback(Progress(iteration, self._first + members, *shown))
         self.stopped = isinstance(answer, bool | np.bool_) and bool(answer)

@@ -13,13 +13,20 @@ from ..operators.adapters import as_operator, from_functions, is_function_pair
 from ..operators.bases import Basis
 from ..operators.protocol import Operator, at_precision
 from ..problem.detector import Effect
-from ..problem.entries import Entries, Nonnegative
+from ..problem.entries import Entries, Nonnegative, OneModulus
+from ..problem.model import Scaling
 from ..problem.outliers import Outliers
+from ..problem.penalties import Unpenalised
 from ..problem.problem import Prior
 from ..problem.sparsity import Significant, TopK
 
 MEASURED = ("amplitude", "intensity")
-SIGNALS = {"real": Entries(), "complex": Entries(), "nonnegative": Nonnegative()}
+SIGNALS = {
+    "real": Entries(),
+    "complex": Entries(),
+    "nonnegative": Nonnegative(),
+    "phase": OneModulus(),
+}
 DEFAULT_TOL = {4: 1e-6, 8: 1e-9}  # by bytes in a real number; rounding allows both with ease
 
 
@@ -30,6 +37,7 @@ class Frames(NamedTuple):
     valid: Array | None
     offset: Array | None
     x0: Array | None
+    support: Array | None = None
 
     def between(self, start: int, stop: int) -> "Frames":
         return Frames(*(x if x is None or x.shape[0] == 1 else x[start:stop, :] for x in self))
@@ -53,12 +61,21 @@ class Request:
     seed: int
     field_dtype: np.dtype[Any]
 
+    @property
+    def scaling(self) -> Scaling:
+        return self.prior.scaling if self.method.takes_any_prior else Scaling.PUBLISHED
+
+    def fitted_shapes(self) -> dict[str, tuple[int, ...]]:
+        """What `Result.fitted` holds for one signal."""
+        return dict.fromkeys(self.prior.fitted_names, ())
+
     def settings(self) -> dict[str, Any]:
         plain = ("k", "measured", "signal", "tol", "max_iter", "seed")
         return {
             "method": self.method.name,
             "method_settings": dict(vars(self.method)),
             "basis": None if self.basis is None else repr(self.basis),
+            "prior": repr(self.prior) if self.prior.fitted_names else None,
             **{name: getattr(self, name) for name in plain},
         }
 
@@ -83,6 +100,7 @@ def check_request(
     max_iter: Any = None,
     seed: Any = 0,
     offset: Any = None,
+    prior: Any = None,
 ) -> Request:
     if y_dtype.kind == "c":
         raise TypeError("y must be real: pass the magnitudes, abs(A @ x), not the complex field")
@@ -100,18 +118,24 @@ def check_request(
     precision = at_precision("f", own if A._sets_precision else given)
     method, n = method_from(method), math.prod(A.in_shape)
     wave = own if offset is None else numpy_dtype(checks.numeric("offset", offset))
-    complex_field = signal == "complex" or "c" in (own.kind, wave.kind)
-    k = method.sparsity(None if k is None else checks.whole("k", k, 1, n), n)
+    complex_signal = signal in ("complex", "phase")
+    complex_field = complex_signal or "c" in (own.kind, wave.kind)
+    k = None if k is None else checks.whole("k", k, 1, n)
+    if prior is not None or signal == "phase":
+        prior = _soft_prior(prior, A, method, k, signal, basis)
+    else:
+        k = method.sparsity(k, n)
+        prior = Significant() if k is None else TopK(k)
     return Request(
         operator=A,
         basis=basis,
         method=method,
         k=k,
-        prior=Significant() if k is None else TopK(k),
+        prior=prior,
         effects=(Outliers(),),
         measured=checks.choice("measured", measured, MEASURED),
         signal=signal,
-        dtype=at_precision("c" if signal == "complex" else "f", precision),
+        dtype=at_precision("c" if complex_signal else "f", precision),
         tol=DEFAULT_TOL[min(precision.itemsize, given.itemsize)]
         if tol is None
         else checks.positive("tol", tol, or_zero=True),
@@ -119,6 +143,28 @@ def check_request(
         seed=checks.whole("seed", seed, 0),
         field_dtype=at_precision("c" if complex_field else "f", precision),
     )
+
+
+def _soft_prior(
+    prior: Any, A: Operator, method: Method, k: int | None, signal: str, basis: Basis | None
+) -> Prior:
+    """The prior, unless another argument rules it out."""
+    if isinstance(prior, type) and issubclass(prior, Prior):
+        raise TypeError(f"prior must be an instance: write {prior.__name__}()")
+    if prior is not None and not isinstance(prior, Prior):
+        raise TypeError(f"prior must be L1(), TotalVariation() or None, not {prior!r}")
+    name = 'signal="phase"' if prior is None else f"prior={type(prior).__name__}()"
+    if not method.takes_any_prior:
+        raise ValueError(f'{name} needs method="auto"; "{method.name}" has a prior of its own')
+    if k is not None:
+        raise ValueError(f"{name} does not count nonzeros; leave out k")
+    prior = prior or Unpenalised()
+    if signal == "phase" and basis is not None:
+        raise ValueError('signal="phase" constrains the signal itself; leave out basis')
+    if signal == "phase" and prior.scaling is not Scaling.UNIFORM:
+        raise ValueError(f'under signal="phase" all entries have one size; leave out {name}')
+    prior.check(A.in_shape, basis)
+    return prior
 
 
 def batch_shape(shape: tuple[int, ...], frame: tuple[int, ...]) -> tuple[int, ...]:
@@ -137,18 +183,13 @@ def batch_shape(shape: tuple[int, ...], frame: tuple[int, ...]) -> tuple[int, ..
 
 
 def check_frames(
-    request: Request, y: Array, valid: Any, offset: Any, x0: Any
+    request: Request, y: Array, valid: Any, offset: Any, x0: Any, support: Any = None
 ) -> tuple[Frames, tuple[int, ...]]:
     """The per-signal arguments as rows, and the batch shape."""
     A = request.operator
     batch = batch_shape(y.shape, A.out_shape)
     if valid is not None:
-        valid = checks.numeric("valid", valid)
-        if numpy_dtype(valid).kind != "b":
-            if not backend_of(valid).xp.all((valid == 0) | (valid == 1)):
-                raise ValueError("valid must be True or False for each reading, not indices")
-            valid = valid != 0
-        valid = as_rows("valid", valid, batch, A.out_shape, y.shape)
+        valid = as_rows("valid", _flags("valid", valid, "reading"), batch, A.out_shape, y.shape)
     if offset is not None:
         offset = as_rows("offset", checks.finite("offset", offset), batch, A.out_shape, y.shape)
     if x0 is not None:
@@ -157,12 +198,34 @@ def check_frames(
             raise ValueError(f"x0 has shape {x0.shape}, but a signal has shape {A.in_shape}")
         check_start(request, x0)
         x0 = as_rows("x0", x0, batch, A.in_shape, (*batch, *A.in_shape, 1))
+    if support is not None:
+        support = _flags("support", support, "entry")
+        if support.ndim < len(A.in_shape):
+            raise ValueError(f"support has shape {support.shape}, but a signal has {A.in_shape}")
+        support = as_rows("support", support, batch, A.in_shape, (*batch, *A.in_shape, 1))
+        check_support(request, support)
     rows = backend_of(y).xp.reshape(y, (math.prod(batch), math.prod(A.out_shape)))
-    return Frames(rows, valid, offset, x0), batch
+    return Frames(rows, valid, offset, x0, support), batch
+
+
+def _flags(name: str, value: Any, item: str) -> Array:
+    flags = checks.numeric(name, value)
+    if numpy_dtype(flags).kind == "b":
+        return flags
+    if not backend_of(flags).xp.all((flags == 0) | (flags == 1)):
+        raise ValueError(f"{name} must be True or False for each {item}, not indices")
+    return flags != 0
+
+
+def check_support(request: Request, rows: Array) -> None:
+    if request.basis is not None:
+        raise ValueError("support and basis cannot be combined; TotalVariation takes a support")
+    if not backend_of(rows).xp.all(backend_of(rows).xp.any(rows, axis=1)):
+        raise ValueError("support is False everywhere; it must be True where x may be nonzero")
 
 
 def check_start(request: Request, x0: Array | None) -> None:
-    if x0 is not None and numpy_dtype(x0).kind == "c" and request.signal != "complex":
+    if x0 is not None and numpy_dtype(x0).kind == "c" and request.dtype.kind != "c":
         raise TypeError('x0 is complex but the signal is real; pass signal="complex" or x0.real')
 
 

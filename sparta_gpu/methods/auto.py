@@ -11,7 +11,7 @@ from ..arrays.rows import take
 from ..problem.problem import Problem
 from ..stages import starts
 from ..stages.driver import Run
-from ..stages.pursuit import refine
+from ..stages.refinement import refine
 from ..stages.reweighting import carried, refine_unweighted
 from ..stages.seeds import Seeds
 from ..verdict.judge import judge
@@ -43,7 +43,7 @@ class Auto(Method):
     restarts: int | None = None
 
     name: ClassVar[str] = "auto"
-    equilibrates: ClassVar[bool] = True
+    takes_any_prior: ClassVar[bool] = True
     max_iter: ClassVar[int | None] = None
 
     def __post_init__(self) -> None:
@@ -53,7 +53,7 @@ class Auto(Method):
     def recover(self, problem: Problem, run: Run) -> tuple[Array, list[Verdict]]:
         attempts = 1 + self._restarts(problem)
         best = Standings(problem, attempts)
-        for start in itertools.islice(_plan(problem, attempts), attempts):
+        for start in itertools.islice(self._plan(problem, attempts), attempts):
             begun, state = start(take(problem, best.open), run)
             best.enter(*judge(refine(begun, run, state)))
             run.monitor.solved(len(run.histories) - len(best.open))
@@ -62,22 +62,27 @@ class Auto(Method):
         _reweight(problem, run, best)
         return best.z, best.verdicts
 
+    def _plan(self, problem: Problem, attempts: int) -> Iterator[starts.Start]:
+        """The starts to try, cheapest first."""
+        yield from starts.direct(problem)
+        if guide := problem.prior.guide(problem.model):
+            yield starts.guided(lambda guided, run: self.recover(guided, run)[0], guide)
+            yield starts.spread(None)
+            if problem.entries.convex:  # the guide's search has been through the seeds already
+                return
+        seeds = Seeds(attempts)
+        for turn in itertools.count():
+            yield starts.passed(seeds, 2 * turn)
+            yield starts.passed(seeds, 2 * turn + 1)
+            yield starts.spread(turn) if problem.prior.soft else starts.contrary(seeds, turn)
+
     def _restarts(self, problem: Problem) -> int:
         if self.restarts is not None or problem.x0 is not None:
             return self.restarts or 0
         model, matrix = problem.model, problem.model.can.columns
-        work = model.m * (model.n + FIT_WORK * problem.prior.expected(0) if matrix else FFT_WORK)
+        nonzeros = min(problem.prior.expected(0), model.free)
+        work = model.m * (model.n + FIT_WORK * nonzeros if matrix else FFT_WORK)
         return min(max(int(RESTART_WORK // work), LEAST_RESTARTS[matrix]), MOST_RESTARTS)
-
-
-def _plan(problem: Problem, attempts: int) -> Iterator[starts.Start]:
-    """The starts to try, cheapest first."""
-    yield from starts.direct(problem)
-    seeds = Seeds(attempts)
-    for turn in itertools.count():
-        yield starts.passed(seeds, 2 * turn)
-        yield starts.passed(seeds, 2 * turn + 1)
-        yield starts.contrary(seeds, turn)
 
 
 def _reweight(problem: Problem, run: Run, best: Standings) -> None:

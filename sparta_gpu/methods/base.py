@@ -12,7 +12,7 @@ from ..stages import spectral
 from ..stages.driver import Run, Stopping
 from ..stages.iterate import Iterate, iterate_at
 from ..stages.message_passing import pass_messages
-from ..stages.pursuit import Outcome
+from ..stages.refinement import Outcome
 from ..stages.seeds import Seeds
 from ..verdict.judge import judge
 from ..verdict.status import Verdict
@@ -24,7 +24,7 @@ class Method(ABC):
     """Frozen settings. All state lives in the named tuples that the driver steps."""
 
     name: ClassVar[str]
-    equilibrates: ClassVar[bool] = False  # whether a matrix's rows and columns are rescaled
+    takes_any_prior: ClassVar[bool] = False  # or only top-k, on the matrix as it is
     max_iter: ClassVar[int | None] = 1000
 
     def sparsity(self, k: int | None, n: int) -> int | None:

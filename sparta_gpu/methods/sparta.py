@@ -61,4 +61,4 @@ def thresholded_step(problem: Problem, state: Iterate, step: float) -> Array:
     """Step 5: a truncated gradient step, then the k largest entries."""
     model, prior = problem.model, problem.prior
     gradient = model.gradient_for_step(state.misfit, state.z, step, prior.most(model))
-    return prior.shrink(problem, state.z, gradient, problem.each(step), state.residual)
+    return prior.shrink(problem, state.z, gradient, problem.each(step), state.residual, None)[0]

@@ -55,9 +55,7 @@ class CodedDiffraction(Operator):
         waves = backend.kernels.modulate(self._masks(backend, numpy_dtype(rows)), rows)
         waves = xp.reshape(waves, (*batch, self.out_shape[0], *self.in_shape))
         if self.out_shape[1:] != self.in_shape:
-            padded = backend.full((*batch, *self.out_shape), 0, numpy_dtype(waves))
-            padded[self._window] = waves
-            waves = padded
+            waves = backend.padded(waves, self.out_shape[1:], self._window)
         field = backend.transforms.fft(waves, ndim, spare=True)
         return xp.fft.fftshift(field, axes=tuple(range(-ndim, 0))) if self._centered else field
 
@@ -68,13 +66,13 @@ class CodedDiffraction(Operator):
         field = xp.reshape(xp.astype(rows, masks.dtype, copy=False), (count, *self.out_shape))
         if self._centered:
             field = xp.fft.ifftshift(field, axes=tuple(range(-ndim, 0)))
-        waves = backend.transforms.fft(field, ndim, inverse=True)[self._window]
+        waves = backend.transforms.fft(field, ndim, inverse=True)[(..., *self._window)]
         x = backend.kernels.demodulate(masks, xp.reshape(waves, (count, *masks.shape)))
         return xp.reshape(x, (*batch, *self.in_shape))
 
     @property
-    def _window(self) -> tuple[object, ...]:
-        return (..., *(slice(0, size) for size in self.in_shape))
+    def _window(self) -> tuple[slice, ...]:
+        return tuple(slice(0, size) for size in self.in_shape)
 
     def _structure(self) -> Structure:
         backend = backend_of(self._stored)

@@ -1,17 +1,117 @@
-"""Free-space propagation by the angular spectrum."""
+"""Free-space propagation by the angular spectrum: from one plane to several, and the reverse."""
 
+import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..arrays import checks
 from ..arrays.backend import Array, Backend, numpy_dtype, to_host
 from .protocol import Operator, at_precision
-from .structure import Band, Structure
+from .structure import Band, Geometry, Structure
 
 
-class Propagation(Operator):
-    """The wave that an object of the given shape casts at one distance, or at several.
+def sines_squared(shape: tuple[int, ...], pitch: float) -> np.ndarray:
+    """(λ f)² at each frequency, for a pixel of `pitch` wavelengths. Waves above 1 decay."""
+    axes = [np.fft.fftfreq(size, pitch) ** 2 for size in shape]
+    return axes[0] if len(axes) == 1 else axes[0][:, None] + axes[1]
+
+
+class _AngularSpectrum(Operator):
+    """Waves between a frame and planes that may extend beyond it."""
+
+    dtype = np.dtype(np.complex128)
+    _verified = True
+    _sets_precision = False
+
+    def _set_optics(
+        self, shape: Any, wavelength: float, pixel: float, index: float, margin: Any
+    ) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Returns the shapes of the frame and of a plane."""
+        frame = checks.shape_of("shape", shape)
+        if len(frame) > 2:
+            raise ValueError(f"shape must have one or two axes, not {frame}")
+        vacuum = checks.positive("wavelength", wavelength)
+        self._wavelength = vacuum / checks.positive("index", index)
+        self._pixel = checks.positive("pixel", pixel)
+        given = margin if isinstance(margin, tuple | list) else [margin] * len(frame)
+        if len(given) != len(frame):
+            raise ValueError(f"margin must be one number, or one for each axis, not {margin!r}")
+        margins = tuple(checks.whole("margin", width, 0) for width in given)
+        self._geometry = Geometry(margins)
+        return frame, tuple(size + 2 * width for size, width in zip(frame, margins, strict=True))
+
+    def _set_distances(self, name: str, value: Any) -> tuple[int, ...]:
+        """Returns the shape that they were given in."""
+        distances = to_host(checks.finite(name, value))
+        if distances.ndim > 1 or distances.size == 0 or distances.dtype.kind == "c":
+            raise ValueError(f"{name} must be a real number or a list of them, not {value!r}")
+        self._distances = distances.astype(float).reshape(-1)
+        return distances.shape
+
+    @property
+    def _plane(self) -> tuple[int, ...]:
+        return self.in_shape[self._geometry.layered :]
+
+    def _sines_squared(self) -> np.ndarray:
+        return np.ravel(sines_squared(self._plane, self._pixel / self._wavelength))
+
+    def _transfer(self, backend: Backend, like: np.dtype, conjugate: bool = False) -> Array:
+        dtype = at_precision("c", like)
+
+        def build() -> Array:
+            squared = 1 - self._sines_squared()
+            real, imaginary = np.sqrt(np.maximum(squared, 0)), np.sqrt(np.maximum(-squared, 0))
+            planes = np.empty((self._distances.size, squared.size), dtype)
+            for plane, distance in zip(planes, self._distances, strict=True):
+                cycles = 2 * np.pi * distance / self._wavelength
+                damping = abs(cycles) * imaginary
+                damping[damping > 40] = np.inf  # an exact zero, since subnormal numbers are slow
+                plane[:] = np.exp(-damping) * np.exp(
+                    (-1j if conjugate else 1j) * cycles * (real - 1)
+                )
+            return backend.array(planes)
+
+        return self._remember((backend, dtype), build)
+
+    def _fft(
+        self, backend: Backend, rows: Array, inverse: bool = False, spare: bool = True
+    ) -> Array:
+        xp, plane = backend.xp, self._plane
+        images = backend.array(rows, at_precision("c", numpy_dtype(rows)))
+        images = xp.reshape(images, (*rows.shape[:-1], *plane))
+        return xp.reshape(backend.transforms.fft(images, len(plane), inverse, spare), rows.shape)
+
+    def _cropped(self, backend: Backend, planes: Array, batch: tuple[int, ...]) -> Array:
+        lead = self.out_shape[: len(self.out_shape) - len(self._plane)]
+        planes = backend.xp.reshape(planes, (*batch, *lead, *self._plane))
+        return planes[(..., *self._geometry.view(self._plane))]
+
+    def _frame_spectra(self, backend: Backend, rows: Array) -> Array:
+        """Of shape (batch, frames, frequencies), with zeros in the margin."""
+        xp, plane, margins = backend.xp, self._plane, self._geometry.margins
+        frame = self.out_shape[-len(plane) :]
+        count = math.prod(self.out_shape) // math.prod(frame)
+        frames = xp.reshape(rows, (rows.shape[0], count, *frame))
+        if any(margins):
+            frames = backend.padded(frames, plane, self._geometry.view(plane))
+        flat = xp.reshape(frames, (rows.shape[0], count, math.prod(plane)))
+        return self._fft(backend, flat, spare=any(margins))
+
+    def _structure(self) -> Structure:
+        gain, passed = float(self._distances.size), float(np.mean(self._sines_squared() <= 1))
+        frame = math.prod(self.out_shape[-len(self._plane) :])
+        share = passed * frame / math.prod(self.in_shape)
+        return Structure(gram=gain) if share == 1 else Structure(band=Band(gain, share))
+
+    def _twins(self, x: Array) -> Iterator[Array]:
+        """None: a mirrored object casts a mirrored pattern."""
+        return iter(())
+
+
+class Propagation(_AngularSpectrum):
+    """The wave that an object casts on a frame of the given shape, at one distance or at several.
 
     Each spatial frequency f is multiplied by exp(2πi d (sqrt(1/λ² - |f|²) - 1/λ)), where λ is
     `wavelength / index`. The carrier phase is thus removed, and a plane reference wave is
@@ -24,11 +124,8 @@ class Propagation(Operator):
     pixel : the pixel pitch at the object, so the camera's pitch over the magnification
     distance : a number, giving `out_shape == shape`, or D numbers, giving `(D, *shape)`
     index : the refractive index of the medium
+    margin : pixels by which the object extends beyond each side of the frame; or one number an axis
     """
-
-    dtype = np.dtype(np.complex128)
-    _verified = True
-    _sets_precision = False
 
     def __init__(
         self,
@@ -38,62 +135,62 @@ class Propagation(Operator):
         pixel: float,
         distance: float | Sequence[float],
         index: float = 1.0,
+        margin: int | Sequence[int] = 0,
     ) -> None:
-        self.in_shape = checks.shape_of("shape", shape)
-        if len(self.in_shape) > 2:
-            raise ValueError(f"shape must have one or two axes, not {self.in_shape}")
-        self._wavelength = checks.positive("wavelength", wavelength) / checks.positive(
-            "index", index
-        )
-        self._pixel = checks.positive("pixel", pixel)
-        distances = to_host(checks.finite("distance", distance))
-        if distances.ndim > 1 or distances.size == 0 or distances.dtype.kind == "c":
-            raise ValueError(f"distance must be a real number or a list of them, not {distance!r}")
-        self._distances = distances.astype(float).reshape(-1)
-        self.out_shape = (*distances.shape, *self.in_shape)
-
-    def _sines_squared(self) -> np.ndarray:
-        """(λ f)² at each frequency; above 1 a wave is evanescent."""
-        axes = [np.fft.fftfreq(size, self._pixel / self._wavelength) ** 2 for size in self.in_shape]
-        return np.ravel(axes[0] if len(axes) == 1 else axes[0][:, None] + axes[1])
-
-    def _transfer(self, backend: Backend, like: np.dtype) -> Array:
-        dtype = at_precision("c", like)
-
-        def build() -> Array:
-            cosine = np.sqrt(1 - self._sines_squared() + 0j)
-            cycles = 2 * np.pi * self._distances[:, None] / self._wavelength
-            damping = np.abs(cycles) * cosine.imag
-            damping[damping > 40] = np.inf  # an exact zero, since subnormal numbers are slow
-            return backend.array(np.exp(-damping) * np.exp(1j * cycles * (cosine.real - 1)), dtype)
-
-        return self._remember((backend, dtype), build)
-
-    def _fft(self, backend: Backend, rows: Array, inverse: bool = False) -> Array:
-        xp = backend.xp
-        images = backend.array(rows, at_precision("c", numpy_dtype(rows)))
-        images = xp.reshape(images, (*rows.shape[:-1], *self.in_shape))
-        return xp.reshape(
-            backend.transforms.fft(images, len(self.in_shape), inverse, spare=inverse), rows.shape
-        )
+        frame, self.in_shape = self._set_optics(shape, wavelength, pixel, index, margin)
+        self.out_shape = (*self._set_distances("distance", distance), *frame)
 
     def forward(self, x: Array) -> Array:
         backend, rows, batch = self._rows(x, self.in_shape)
         transfer = self._transfer(backend, numpy_dtype(rows))
-        spectra = backend.kernels.modulate(transfer, self._fft(backend, rows))
-        return backend.xp.reshape(self._fft(backend, spectra, True), (*batch, *self.out_shape))
+        spectra = backend.kernels.modulate(transfer, self._fft(backend, rows, spare=False))
+        return self._cropped(backend, self._fft(backend, spectra, True), batch)
 
     def adjoint(self, y: Array) -> Array:
         backend, rows, batch = self._rows(y, self.out_shape)
         transfer = self._transfer(backend, numpy_dtype(rows))
-        spectra = self._fft(backend, backend.xp.reshape(rows, (rows.shape[0], *transfer.shape)))
-        spectrum = backend.kernels.demodulate(transfer, spectra)
+        spectrum = backend.kernels.demodulate(transfer, self._frame_spectra(backend, rows))
         return backend.xp.reshape(self._fft(backend, spectrum, True), (*batch, *self.in_shape))
 
-    def _structure(self) -> Structure:
-        gain, passed = float(self._distances.size), float(np.mean(self._sines_squared() <= 1))
-        return Structure(gram=gain) if passed == 1 else Structure(band=Band(gain, passed))
 
-    def _twins(self, x: Array) -> Iterator[Array]:
-        """None: a mirrored object casts a mirrored pattern."""
-        return iter(())
+class Volume(_AngularSpectrum):
+    """The wave that D planes cast together on one frame: the sum of their `Propagation`.
+
+    Each plane is lit by the undisturbed wave, so the volume must be mostly empty.
+
+    Parameters
+    ----------
+    shape : the frame's; a signal has shape (D, *shape), and more with a margin
+    depths : each plane's distance from the frame
+    wavelength, pixel, index, margin : as for `Propagation`
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int] | int,
+        *,
+        wavelength: float,
+        pixel: float,
+        depths: Sequence[float],
+        index: float = 1.0,
+        margin: int | Sequence[int] = 0,
+    ) -> None:
+        self.out_shape, plane = self._set_optics(shape, wavelength, pixel, index, margin)
+        self._set_distances("depths", depths)
+        if len(set(self._distances)) < self._distances.size:
+            raise ValueError(f"depths must all differ, but they are {depths!r}")
+        self.in_shape = (self._distances.size, *plane)
+        self._geometry = self._geometry._replace(layered=True)
+
+    def forward(self, x: Array) -> Array:
+        backend, rows, batch = self._rows(x, self.in_shape)
+        back = self._transfer(backend, numpy_dtype(rows), conjugate=True)
+        planes = backend.xp.reshape(rows, (rows.shape[0], *back.shape))
+        spectrum = backend.kernels.demodulate(back, self._fft(backend, planes, spare=False))
+        return self._cropped(backend, self._fft(backend, spectrum, True), batch)
+
+    def adjoint(self, y: Array) -> Array:
+        backend, rows, batch = self._rows(y, self.out_shape)
+        back = self._transfer(backend, numpy_dtype(rows), conjugate=True)
+        spectra = backend.kernels.modulate(back, self._frame_spectra(backend, rows)[:, 0, :])
+        return backend.xp.reshape(self._fft(backend, spectra, True), (*batch, *self.in_shape))

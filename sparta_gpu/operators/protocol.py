@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import checks
 from ..arrays.backend import Array, Backend, backend_of, numpy_dtype, to_host
-from .structure import Structure
+from .structure import Geometry, Structure
 
 T = TypeVar("T")
 
@@ -33,6 +33,7 @@ class Operator(ABC):
     _verified = False  # whether the adjoint is known to be right
     _sets_precision = True  # False: `dtype` says only real or complex, and y sets the precision
     _stored: Array = None  # the array, if any, whose device the operator lives on
+    _geometry = Geometry()
     __array_ufunc__ = None  # makes `matrix @ operator` reach __rmatmul__
 
     @abstractmethod
@@ -115,6 +116,7 @@ class Composition(Operator):
         self._sets_precision = bool(precise)
         kind = np.result_type(outer.dtype, inner.dtype).kind
         self.dtype = at_precision(kind, np.result_type(np.float32, *precise))
+        self._geometry = inner._geometry
         self._verified = outer._verified and inner._verified
         self._stored = inner._stored if outer._stored is None else outer._stored
 

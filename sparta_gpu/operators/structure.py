@@ -24,3 +24,15 @@ class Structure(NamedTuple):
     # A float if that diagonal is flat.
     gram: Array | float | None = None
     band: Band | None = None
+
+
+class Geometry(NamedTuple):
+    """How the signal's axes lie in space."""
+
+    margins: tuple[int, ...] = ()  # entries beyond the camera's view, at each end of the last axes
+    layered: bool = False  # whether the first axis counts separate planes
+
+    def view(self, shape: tuple[int, ...]) -> tuple[slice, ...]:
+        """The part of an array of this shape that lies in view."""
+        margins = (0,) * (len(shape) - len(self.margins)) + self.margins
+        return tuple(slice(gap, size - gap) for gap, size in zip(margins, shape, strict=True))

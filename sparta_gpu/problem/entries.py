@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays.backend import Array
 from ..operators.protocol import random_array
+from .model import Model
 
 
 class Entries:
@@ -14,6 +15,7 @@ class Entries:
     positive: ClassVar[bool] = False  # how the kernels are told
     has_mean: ClassVar[bool] = False  # whether a flat signal is a fair first guess
     free_phase: ClassVar[bool] = True  # whether -x is allowed whenever x is
+    convex: ClassVar[bool] = True  # whether a mix of allowed signals is allowed
 
     def reach(self, xp: Any, change: Array) -> Array:
         """How far a zero entry can follow `change`; negative if that way is barred."""
@@ -22,6 +24,14 @@ class Entries:
     def projected(self, xp: Any, z: Array) -> Array:
         """The nearest allowed values."""
         return z
+
+    def constrained(self, model: Model, z: Array) -> Array:
+        """z after any constraint that the kernels do not apply themselves."""
+        return z
+
+    def unknowns(self, model: Model) -> int:
+        """Real numbers that it takes to give one entry."""
+        return model.signal_dims
 
     def upright(self, xp: Any, z: Array) -> Array:
         """z or -z, whichever is nearer to being allowed."""
@@ -45,3 +55,18 @@ class Nonnegative(Entries):
 
     def random(self, rng: np.random.Generator, n: int, dtype: np.dtype[Any]) -> np.ndarray:
         return np.abs(super().random(rng, n, dtype))
+
+
+class OneModulus(Entries):
+    """Only the phases differ. The modulus is fitted."""
+
+    has_mean, convex = True, False
+
+    def constrained(self, model: Model, z: Array) -> Array:
+        xp = model.backend.xp
+        size = xp.abs(model.confined(z))
+        turns = xp.where(size > 0, z / xp.maximum(size, 1e-30), xp.ones_like(z))
+        return model.confined(turns) * (xp.sum(size, axis=1, keepdims=True) / model.free)
+
+    def unknowns(self, model: Model) -> int:
+        return 1

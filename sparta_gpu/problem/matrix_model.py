@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays.backend import Array
 from ..operators.protocol import at_precision
 from .equilibration import Survey, balanced, inverse, surveyed
-from .model import Abilities, Model, Scales, Spaces
+from .model import Abilities, Model, Scales, Scaling, Spaces
 
 
 class MatrixModel(Model):
@@ -20,28 +20,37 @@ class MatrixModel(Model):
         self.matrix, self.survey = matrix, survey
 
     @classmethod
-    def equilibrated(cls, spaces: Spaces, matrix: Array) -> Self:
-        """With rows and columns scaled to equal norms."""
-        survey = surveyed(spaces.backend, matrix)
-        rows, columns = map(np.sqrt, balanced(spaces.backend, matrix, survey))
-        return cls(spaces, _scales(spaces, survey, rows, columns * survey.unit), matrix, survey)
-
-    @classmethod
-    def as_published(cls, spaces: Spaces, matrix: Array) -> Self:
-        """Only divided by √m, as the papers do, which assumes entries of unit variance."""
-        survey, (m, n) = surveyed(spaces.backend, matrix), matrix.shape
-        norms = np.sqrt(survey.by_row / m) / survey.unit
-        scales = _scales(spaces, survey, np.ones(m), np.full(n, math.sqrt(1 / m)), norms)
+    def scaled(
+        cls, spaces: Spaces, matrix: Array, scaling: Scaling, survey: Survey | None = None
+    ) -> Self:
+        unit, by_row, by_column, total = survey = survey or surveyed(spaces.backend, matrix)
+        (m, n), norms = matrix.shape, None
+        if scaling is Scaling.BOTH:
+            rows, columns = map(np.sqrt, balanced(spaces.backend, matrix, survey))
+            columns = columns * unit
+        elif scaling is Scaling.PUBLISHED:
+            rows, columns = np.ones(m), np.full(n, math.sqrt(1 / m))
+            norms = np.sqrt(by_row / m) / unit
+        else:
+            powers = by_column if scaling is Scaling.COLUMNS else np.full(n, total / n)
+            rows, columns = np.sign(by_row), np.sqrt(inverse(powers)) * unit
+            norms = np.sqrt(by_row * n / total)
+        place, real = spaces.backend.array, at_precision("f", spaces.signal_dtype)
+        scales = Scales(
+            columns=place(columns, real),
+            rows=place(rows, real),
+            row_norms=None if norms is None else place(norms, real),
+            live_rows=None if rows.all() else place(rows > 0),
+            unseen=1 - np.count_nonzero(by_column) / n,
+        )
         return cls(spaces, scales, matrix, survey)
 
     @cached_property
     def unweighted(self) -> Model | None:
-        unit, by_row, by_column, total = survey = self.survey
-        if survey.even_rows:
+        if self.survey.even_rows or self.scales.row_norms is not None:
             return None
-        columns, norms = np.sqrt(inverse(by_column)) * unit, np.sqrt(by_row * self.n / total)
-        scales = _scales(self.spaces, survey, np.sign(by_row), columns, norms)
-        return MatrixModel(self.spaces, scales, self.matrix, survey)
+        model = self.scaled(self.spaces, self.matrix, Scaling.COLUMNS, self.survey)
+        return model if self.support is None else model.within(self.support)
 
     @property
     def entry_size(self) -> float:
@@ -94,20 +103,3 @@ class MatrixModel(Model):
     def take_columns(self, indices: Array) -> Array:
         columns, rows, *_ = self.scales
         return self.backend.kernels.take_columns(self.matrix, rows, columns, indices)
-
-
-def _scales(
-    spaces: Spaces,
-    survey: Survey,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    norms: np.ndarray | None = None,
-) -> Scales:
-    place, real = spaces.backend.array, at_precision("f", spaces.signal_dtype)
-    return Scales(
-        columns=place(columns, real),
-        rows=place(rows, real),
-        row_norms=None if norms is None else place(norms, real),
-        live_rows=None if rows.all() else place(rows > 0),
-        unseen=1 - np.count_nonzero(survey.by_column) / len(columns),
-    )

@@ -4,22 +4,35 @@ A model maps flat rows of coefficients to flat rows of the field, with the basis
 scaled so that columns have about unit norm. Nothing in it depends on y.
 """
 
+import copy
 import math
 from collections.abc import Iterator
+from enum import Enum, auto
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..arrays.backend import Array, Backend
+from ..arrays.backend import Array, Backend, to_host
 from ..operators.bases import Basis
 from ..operators.protocol import Operator, at_precision, random_array
 
 BLOCK_ENTRIES = 1 << 20  # of an operator's matrix written out at once
+SAMPLED = 4096  # values that a quantile is taken from
 OPERATOR_FIT_STEPS = 4  # each costs as much as a look at the full gradient
 POWER_STEPS = 8  # enough to find a singular value that stands clear of the rest
 # A singular value this many times the largest of a Gaussian matrix upsets message passing.
 SPIKE = 2.0
+CURVATURE_STEPS = 20  # of the power method; it is then within a tenth of the top eigenvalue
+
+
+class Scaling(Enum):
+    """What may be evened out."""
+
+    BOTH = auto()  # rows and columns, which makes the answer easiest to find
+    COLUMNS = auto()  # readings keep the caller's weighting
+    UNIFORM = auto()  # entries do too, so that neighbours can be compared
+    PUBLISHED = auto()  # a matrix is only divided by √m; other operators are as for BOTH
 
 
 class Spaces(NamedTuple):
@@ -40,6 +53,11 @@ class Abilities(NamedTuple):
     projection: bool = False  # adjoint(forward(z)) is z, so forward(adjoint(u)) projects u
     bandwidth: float = 1.0  # mean squared column norm; below 1 only for a low-pass
 
+    @property
+    def bounded(self) -> bool:
+        """Whether the largest singular value is known to be 1."""
+        return self.projection or self.bandwidth < 1
+
 
 class Scales(NamedTuple):
     """The model is diag(rows) A B diag(columns), where B synthesises the signal from a basis."""
@@ -54,13 +72,54 @@ class Scales(NamedTuple):
 class Model:
     """Works through the operator's own two maps."""
 
+    support: Array = None  # a row that is False where the signal is known to be zero
+
     def __init__(self, spaces: Spaces, scales: Scales, can: Abilities) -> None:
         self.spaces, self.scales, self.can = spaces, scales, can
         self.operator, self.basis, self.backend, self.signal_dtype, self.field_dtype = spaces
         self.m, self.n = math.prod(self.operator.out_shape), math.prod(self.operator.in_shape)
+        self.free = self.n  # entries in the support
         self.real_dtype = at_precision("f", self.signal_dtype)
         self.signal_dims = 2 if self.signal_dtype.kind == "c" else 1  # real numbers in one entry
         self.field_dims = 2 if self.field_dtype.kind == "c" else 1
+
+    def within(self, support: Array) -> Self:
+        """The same with the columns outside `support`, a row of booleans, scaled to zero."""
+        xp, model = self.backend.xp, copy.copy(self)
+        columns = self.scales.columns * xp.astype(
+            support[0, :], self.backend.dtype(self.real_dtype)
+        )
+        model.support, model.free = support, int(xp.count_nonzero(support))
+        unseen = 1 - int(xp.count_nonzero(columns)) / model.free
+        model.scales = self.scales._replace(columns=columns, unseen=unseen)
+        vars(model)["contrast"] = self.contrast if self.can.scores else 0.0  # that of all entries
+        for name in ("spike", "curvature", "sample", "unweighted"):
+            vars(model).pop(name, None)
+        return model
+
+    def confined(self, z: Array) -> Array:
+        """z with zeros outside the support."""
+        xp = self.backend.xp
+        return z if self.support is None else xp.where(self.support, z, xp.zeros_like(z))
+
+    @cached_property
+    def sample(self) -> Array:
+        """Up to SAMPLED of the entries that are in view and in the support, as indices."""
+        shape, wanted = self.operator.in_shape, np.zeros(self.n, bool)
+        wanted.reshape(shape)[self.operator._geometry.view(shape)] = True
+        if self.support is not None:
+            inside = to_host(self.support)[0]
+            wanted = wanted & inside if (wanted & inside).any() else inside
+        places = np.flatnonzero(wanted)
+        if places.size > SAMPLED:  # at random, since a stride could line up with an image's columns
+            places = np.sort(places[np.random.default_rng(0).integers(places.size, size=SAMPLED)])
+        return self.backend.array(places)
+
+    @property
+    def unit(self) -> float:
+        """The signal's size for a coefficient of 1, under `Scaling.UNIFORM`."""
+        columns = self.scales.columns
+        return columns if isinstance(columns, float) else float(self.backend.xp.max(columns))
 
     @property
     def conjugate_blind(self) -> bool:
@@ -178,17 +237,27 @@ class Model:
         power = self.backend.kernels.power
         return sum(weights[:, rows] @ power(block) for rows, block in self.row_blocks())
 
-    @cached_property
-    def spike(self) -> Array | None:
-        """The field that stands far above all others, as it does when entries have a mean."""
-        if self.can.projection or self.can.bandwidth < 1:
-            return None
+    def _strongest(self, steps: int) -> tuple[Array, float]:
+        """The strongest field, of unit norm, and its squared singular value."""
         xp, dot = self.backend.xp, self.backend.kernels.dot
         start = random_array(np.random.default_rng(0), (1, self.n), self.signal_dtype)
         v = self.backend.array(start)
-        for _ in range(POWER_STEPS):
+        for _ in range(steps):
             u = self.forward(v)
             u = u / xp.sqrt(xp.maximum(dot(u, u), 1e-30))[:, None]
             v = self.adjoint(u)
+        return u, float(dot(v, v)[0])
+
+    @cached_property
+    def spike(self) -> Array | None:
+        """The field that stands far above all others, as it does when entries have a mean."""
+        if self.can.bounded:
+            return None
+        field, gain = self._strongest(POWER_STEPS)
         gaussian_edge = 1 + math.sqrt(self.n / self.m)
-        return u if math.sqrt(float(dot(v, v)[0])) > SPIKE * gaussian_edge else None
+        return field if math.sqrt(gain) > SPIKE * gaussian_edge else None
+
+    @cached_property
+    def curvature(self) -> float:
+        """A bound on that of the loss, whose inverse is a safe step."""
+        return 1.0 if self.can.bounded else 1.1 * self._strongest(CURVATURE_STEPS)[1] + 1e-30

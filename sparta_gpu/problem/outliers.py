@@ -4,13 +4,13 @@ import numpy as np
 
 from ..arrays.backend import Array, Backend, numpy_dtype
 from .detector import IGNORED, DetectorModel, Effect
+from .model import SAMPLED
 
 BULK = 0.85  # outliers are assumed to lie beyond this quantile
 # Multiples of that quantile, which is 1.44 standard deviations of a Gaussian.
 TOO_BRIGHT = 3.3
 TOO_FAR = 4.0
 SUSPECT = 5.5  # a peak within this many means of the readings rules out any that are too bright
-SAMPLED = 4096  # values that a quantile is taken from
 
 
 def quantile(backend: Backend, values: Array, share: float) -> Array:

@@ -10,9 +10,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from ..arrays.backend import Array
+from ..operators.bases import Basis
 from .detector import DetectorModel, Readings
 from .entries import Entries
-from .model import Model
+from .model import Model, Scaling
+
+EXACT = 1e-5  # a relative residual below this is not examined for noise
+NEGLIGIBLE = 30  # an entry within this many residuals of zero is rounding, not signal
 
 
 class Problem(NamedTuple):
@@ -57,6 +61,24 @@ class Problem(NamedTuple):
     def reviewed(self, field: Array) -> Self:
         return self._replace(detector=self.detector.reviewed(field, self.tol))
 
+    def constrained(self, z: Array) -> Array:
+        return self.entries.constrained(self.model, z)
+
+    def under(self, model: Model) -> Self:
+        """The same readings and reference wave, in another model's weighting."""
+
+        def carried(values: Array) -> Array:
+            gains = self.model.row_divisors
+            return model.weighted(values if gains is None else values / gains)
+
+        offered = self.detector.offered
+        return self._replace(
+            model=model,
+            detector=self.detector.reading(offered.revised(carried(offered.amplitudes))),
+            offset=None if self.offset is None else carried(self.offset),
+            x0=None,
+        )
+
     def each(self, value: float, dtype: Any = None) -> Array:
         """The same number for every signal."""
         return self.model.backend.full(len(self.members), value, dtype or self.model.real_dtype)
@@ -77,6 +99,12 @@ class Problem(NamedTuple):
     def relative(self, loss: Array) -> Array:
         """The relative residual that goes with a sum of squared amplitude errors."""
         return self.xp.sqrt(loss / self.readings.energy)
+
+    def gradient_noise(self, residual: Array) -> Array:
+        """The root mean square of a gradient's entries, if this residual is white noise."""
+        model = self.model
+        share = model.can.bandwidth * model.signal_dims / (model.field_dims * model.m)
+        return residual * self.xp.sqrt(self.readings.energy * share)
 
     def signal_energy(self) -> Array:
         """An estimate of ‖z‖², from the energy that the signal adds to the readings."""
@@ -107,14 +135,47 @@ class Prior(ABC):
     Only `shrink` must be defined. The rest suit a signal that need not have any zeros.
     """
 
+    soft: ClassVar[bool] = True  # False: `shrink` picks a support, and `refit` does the rest
+    scaling: ClassVar[Scaling] = Scaling.UNIFORM
     # Readings whose field is below this share of the amplitude are left out of the gradient.
     truncation: ClassVar[float] = 0.0
+    fitted_names: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def shrink(
-        self, problem: Problem, z: Array, gradient: Array, step: Array, residual: Array
+        self, problem: Problem, z: Array, gradient: Array, step: Array, level: Array, memory: Any
+    ) -> tuple[Array, Any]:
+        """z - step · gradient, moved to where the prior would have it; and the next memory.
+
+        `level` is the size of the noise in an entry of the gradient.
+        """
+
+    def level(
+        self, problem: Problem, z: Array, gradient: Array, step: Array, noise: Array
     ) -> Array:
-        """z - step · gradient, moved to where the prior would have it. `residual` is that of z."""
+        """The level for `shrink`, where `noise` is what the residual alone would make it."""
+        return noise
+
+    def memory(self, problem: Problem, z: Array, level: Array, before: Any = None) -> Any:
+        """What `shrink` keeps from step to step: at first, or for the round after `before`."""
+        return None
+
+    @property
+    def rounds(self) -> int:
+        """How often the descent is repeated with a revised memory."""
+        return 0
+
+    def guide(self, model: Model) -> "Guide | None":
+        """A hard prior whose search finds a start for this one."""
+        return None
+
+    def check(self, shape: tuple[int, ...], basis: object) -> None:
+        """Raise ValueError if the prior cannot be used for such a signal."""
+        return
+
+    def fitted(self, problem: Problem, level: Array) -> dict[str, Array]:
+        """The weights that went with this level, in the caller's units."""
+        return {}
 
     def refit(self, problem: Problem, z: Array) -> tuple[Array, Array]:
         """z as close to the readings as it can be at no further cost, and its field."""
@@ -129,7 +190,7 @@ class Prior(ABC):
 
     def most(self, model: Model) -> int:
         """The most nonzeros that an estimate may have."""
-        return model.n
+        return model.free
 
     def expected(self, guess: float) -> float:
         """How many nonzeros to reckon with, given a stage's own guess."""
@@ -147,14 +208,21 @@ class Prior(ABC):
         """Whether an estimate that fits can still lose to a sparser one."""
         return False
 
-    def cost(self, model: Model, nonzeros: float, size: float, noise: float) -> float:
-        """The nats that it takes to name an estimate's support, and its values down to the noise.
+    def terms(self, problem: Problem, z: Array, loss: Array) -> tuple[Array, Array]:
+        """How many numbers describe z, given a fit with this loss, and their sum of squares."""
+        count = problem.xp.count_nonzero(substantial(problem, z, loss), axis=1)
+        return problem.xp.astype(count, loss.dtype), problem.kernels.dot(z, z)
 
-        `size` is the sum of the squares of those values.
-        """
-        unknowns = nonzeros * model.signal_dims
+    def cost(self, problem: Problem, terms: float, size: float, noise: float) -> float:
+        """The nats that it takes to name the places of `terms`, and their values to the noise."""
+        unknowns = terms * problem.entries.unknowns(problem.model)
         values = unknowns / 2 * math.log1p(size / (max(unknowns, 1) * noise**2))
-        return log_choose(model.n, nonzeros) + values
+        return log_choose(problem.model.free, min(terms, problem.model.free)) + values
+
+
+class Guide(NamedTuple):
+    prior: Prior
+    basis: Basis | None
 
 
 def posterior(
@@ -163,9 +231,25 @@ def posterior(
     """The mean and the sums that the `denoise` kernel defines."""
     model, total = problem.model, law.entry_var + noise_var
     gain, leak = law.entry_var / total, noise_var / total
-    odds = law.nonzeros / (model.n - law.nonzeros) * leak ** (model.signal_dims / 2)
-    return problem.kernels.denoise(noisy, gain, gain * noise_var, odds, problem.entries.positive)
+    odds = law.nonzeros / (model.free - law.nonzeros) * leak ** (model.signal_dims / 2)
+    settings = gain, gain * noise_var, odds, problem.entries.positive
+    z, sums = problem.kernels.denoise(noisy, *settings)
+    if model.support is None:
+        return z, sums
+    _, at_zero = problem.kernels.denoise(
+        0 * noisy[:, :1], *settings
+    )  # as it is outside the support
+    return model.confined(z), sums - (model.n - model.free) * at_zero
 
 
 def log_choose(n: float, k: float) -> float:
     return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(max(n - k, 0) + 1)
+
+
+def substantial(problem: Problem, z: Array, loss: Array) -> Array:
+    """Which entries are more than the rounding left by a fit with this loss."""
+    xp, power = problem.xp, problem.kernels.power(z)
+    rounding = float(np.finfo(problem.model.real_dtype).eps)
+    level = xp.minimum(loss / problem.readings.energy + rounding**2, EXACT**2) * NEGLIGIBLE**2
+    count = xp.astype(xp.count_nonzero(power > 0, axis=1), loss.dtype) + 1e-9
+    return power > (level * xp.sum(power, axis=1) / count)[:, None]

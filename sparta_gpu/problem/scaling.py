@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays.backend import Array, to_host
 from ..operators.protocol import random_array, verify_adjoint
 from .matrix_model import MatrixModel
-from .model import Abilities, Model, Scales, Spaces
+from .model import Abilities, Model, Scales, Scaling, Spaces
 
 # An operator of unknown structure with no more entries than this is written out as a matrix,
 # which buys equilibration and support scores.
@@ -19,30 +19,33 @@ DIAGONAL_TOLERANCE = 1e-4  # passes single-precision rounding
 DARK = 1e-10  # a column with this share of the largest one's power counts as empty
 
 
-def scaled_model(spaces: Spaces, equilibrate: bool) -> Model:
-    """The model to solve with. The operator remembers it."""
+def scaled_model(spaces: Spaces, scaling: Scaling, support: Array = None) -> Model:
+    """The model to solve with. The operator remembers it, less the support."""
+    A = spaces.operator
     # A strong reference back would keep A alive until a garbage collection.
-    held = spaces._replace(operator=weakref.proxy(spaces.operator))
-    return spaces.operator._remember((*spaces[1:], equilibrate), lambda: _build(held, equilibrate))
+    held = spaces if type(A) in weakref.ProxyTypes else spaces._replace(operator=weakref.proxy(A))
+    model = A._remember((*spaces[1:], scaling), lambda: _build(held, scaling))
+    return model if support is None else model.within(support)
 
 
-def _build(spaces: Spaces, equilibrate: bool) -> Model:
+def _build(spaces: Spaces, scaling: Scaling) -> Model:
     A, backend, plain = spaces.operator, spaces.backend, _unscaled(spaces)
-    from_matrix = MatrixModel.equilibrated if equilibrate else MatrixModel.as_published
     if not A._verified:
         verify_adjoint(A, backend, spaces.signal_dtype, seed=0)
     matrix, gram, band = A._structure()
     if matrix is not None:
-        return from_matrix(spaces, _in_basis(plain, matrix(backend, plain.real_dtype)))
+        return MatrixModel.scaled(
+            spaces, _in_basis(plain, matrix(backend, plain.real_dtype)), scaling
+        )
     if band is not None:
         return Model(spaces, Scales(1 / math.sqrt(band.gain)), Abilities(bandwidth=band.share))
     if gram is None:
         gram = _probe_gram(spaces)
     if gram is None and plain.m * plain.n <= MOST_WRITTEN_ENTRIES:
-        return from_matrix(spaces, _written_out(plain))
+        return MatrixModel.scaled(spaces, _written_out(plain), scaling)
     if isinstance(gram, float):
         return Model(spaces, Scales(1 / math.sqrt(_nonzero(gram))), Abilities(projection=True))
-    if gram is not None and spaces.basis is None:
+    if gram is not None and spaces.basis is None and scaling is not Scaling.UNIFORM:
         return Model(spaces, _evened(plain, gram), Abilities(projection=True))
     return Model(spaces, _by_mean_gain(plain), Abilities(scores=plain.m <= MOST_PROBED_ROWS))
 

@@ -1,16 +1,14 @@
 """Priors that keep a few entries whole and clear the rest."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..arrays.backend import Array
-from .model import Model
-from .problem import Mixture, Prior, Problem, posterior
+from .model import Model, Scaling
+from .problem import Mixture, Prior, Problem, posterior, substantial
 
-EXACT = 1e-5  # a relative residual below this is not examined for noise
-NEGLIGIBLE = 30  # an entry within this many residuals of zero is rounding, not signal
 # With k unknown, at most this many real unknowns for each independent reading.
 MOST_UNKNOWNS = 0.5
 STRICTNESS = {1: 1.0, 2: 2.5}  # by signal_dims; lets in about one false entry in ten
@@ -19,18 +17,19 @@ STRICTNESS = {1: 1.0, 2: 2.5}  # by signal_dims; lets in about one false entry i
 class Sparse(Prior):
     """Hard thresholding. The values on the support are free, so they can be refitted."""
 
-    def floor(self, problem: Problem, z: Array, step: Array, residual: Array) -> Array:
+    soft: ClassVar[bool] = False
+    scaling: ClassVar[Scaling] = Scaling.BOTH
+
+    def floor(self, problem: Problem, z: Array, step: Array, level: Array) -> Array:
         """The power that an entry must exceed to be kept."""
         return problem.each(0)
 
     def shrink(
-        self, problem: Problem, z: Array, gradient: Array, step: Array, residual: Array
-    ) -> Array:
-        k, floor = (
-            problem.each(self.most(problem.model), np.int64),
-            self.floor(problem, z, step, residual),
-        )
-        return problem.kernels.threshold_step(z, gradient, step, k, floor, problem.entries.positive)
+        self, problem: Problem, z: Array, gradient: Array, step: Array, level: Array, memory: Any
+    ) -> tuple[Array, Any]:
+        k, positive = problem.each(self.most(problem.model), np.int64), problem.entries.positive
+        floor = self.floor(problem, z, step, level)
+        return problem.kernels.threshold_step(z, gradient, step, k, floor, positive), memory
 
     def refit(self, problem: Problem, z: Array) -> tuple[Array, Array]:
         model, readings = problem.model, problem.readings
@@ -47,7 +46,7 @@ class TopK(Sparse):
     truncation: ClassVar[float] = 0.5  # the paper's γ = 1
 
     def most(self, model: Model) -> int:
-        return self.k
+        return min(self.k, model.free)
 
     def expected(self, guess: float) -> float:
         return self.k
@@ -62,18 +61,17 @@ class Significant(Sparse):
 
     def most(self, model: Model) -> int:
         independent = model.m * min(1, 2 * model.can.bandwidth)
-        return max(1, min(model.n, int(MOST_UNKNOWNS * independent / model.signal_dims)))
+        return max(1, min(model.free, int(MOST_UNKNOWNS * independent / model.signal_dims)))
 
-    def floor(self, problem: Problem, z: Array, step: Array, residual: Array) -> Array:
+    def floor(self, problem: Problem, z: Array, step: Array, level: Array) -> Array:
         """The power above which an entry is likelier to be signal than noise.
 
         The bar falls as nonzeros get more common, which holds false entries to a small share.
         """
         xp, model, readings = problem.xp, problem.model, problem.readings
-        gradient_var = residual**2 * readings.energy / model.m * model.can.bandwidth
-        noise_var = step**2 * gradient_var * (model.signal_dims / model.field_dims)
+        noise_var = (step * level) ** 2
         k = xp.maximum(xp.astype(xp.count_nonzero(z != 0, axis=1), step.dtype), 1.0)
-        rarity = xp.log(model.n / k) + STRICTNESS[model.signal_dims] + 5 / xp.sqrt(k)
+        rarity = xp.log(model.free / k) + STRICTNESS[model.signal_dims] + 5 / xp.sqrt(k)
         absorbed = xp.minimum(k * model.signal_dims / readings.count, 0.75)  # of the noise, by z
         return noise_var * rarity * (2 / model.signal_dims) / (1 - absorbed)
 
@@ -82,7 +80,9 @@ class Significant(Sparse):
     ) -> tuple[Array, Array, Mixture]:
         """The law is learnt on the way, by expectation-maximisation."""
         model, (z, sums) = problem.model, posterior(problem, noisy, noise_var, law)
-        nonzeros = problem.kernels.clip(sums[:, 1], 0.5, max(0.5, min(0.99 * model.n, model.m / 2)))
+        nonzeros = problem.kernels.clip(
+            sums[:, 1], 0.5, max(0.5, min(0.99 * model.free, model.m / 2))
+        )
         return z, sums[:, 0], Mixture(nonzeros, problem.signal_energy() / nonzeros)
 
     def hardened(self, problem: Problem, mean: Array, law: Mixture) -> Array:
@@ -96,12 +96,3 @@ class Significant(Sparse):
 
     def seeks_sparsest(self) -> bool:
         return True
-
-
-def substantial(problem: Problem, z: Array, loss: Array) -> Array:
-    """Which entries are more than the rounding left by a fit with this loss."""
-    xp, power = problem.xp, problem.kernels.power(z)
-    rounding = float(np.finfo(problem.model.real_dtype).eps)
-    level = xp.minimum(loss / problem.readings.energy + rounding**2, EXACT**2) * NEGLIGIBLE**2
-    count = xp.astype(xp.count_nonzero(power > 0, axis=1), loss.dtype) + 1e-9
-    return power > (level * xp.sum(power, axis=1) / count)[:, None]

@@ -47,8 +47,8 @@ def pass_messages(problem: Problem, run: Run, seed: Array) -> Belief:
 
 def _begin(problem: Problem, seed: Array) -> Belief:
     xp, model, energy = problem.xp, problem.model, problem.signal_energy()
-    guess = max(1.0, min(GUESSED_DENSITY * model.m, model.n / 4))
-    nonzeros = problem.each(min(problem.prior.expected(guess), 0.99 * model.n))
+    guess = max(1.0, min(GUESSED_DENSITY * model.m, model.free / 4))
+    nonzeros = problem.each(min(problem.prior.expected(guess), 0.99 * model.free))
     unknown = xp.maximum(energy - problem.kernels.dot(seed, seed), 0.05 * energy)
     one = problem.each(1)
     return Belief(

@@ -11,15 +11,7 @@ from ..problem.model import Model
 from ..problem.problem import Problem
 from .driver import Run
 from .iterate import iterate_at
-from .pursuit import Outcome, refine
-
-
-def unweighted(problem: Problem, plain: Model) -> Problem:
-    """The same problem under a model that has no row scales."""
-    gains, offered = problem.model.row_divisors, problem.detector.offered
-    detector = problem.detector.reading(offered.revised(offered.amplitudes / gains))
-    offset = None if problem.offset is None else problem.offset / gains
-    return problem._replace(model=plain, detector=detector, offset=offset)
+from .refinement import Outcome, refine
 
 
 def carried(z: Array, old: Model, new: Model) -> Array:
@@ -32,7 +24,7 @@ def refine_unweighted(
     problem: Problem, plain: Model, run: Run, z: Array
 ) -> tuple[Outcome, list[int]]:
     """The outcome under `plain`, and the rows for which that is the better model of the noise."""
-    xp, part, start = problem.xp, unweighted(problem, plain), carried(z, problem.model, plain)
+    xp, part, start = problem.xp, problem.under(plain), carried(z, problem.model, plain)
     reviewed = part.reviewed(part.field(start))
     outcome = refine(reviewed, run, iterate_at(reviewed, start))
 

@@ -1,5 +1,6 @@
 """Small guesses that break the symmetry between x and -x, likeliest first."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -53,12 +54,19 @@ def _rank(problem: Problem, count: int) -> Ranking | None:
     xp, model = problem.xp, problem.model
     if not model.can.scores:
         return None
-    count, weights = min(count, model.n), _brightness(problem)
+    count, weights = min(count, model.free), _brightness(problem)
     if scores_see(problem):
-        return Ranking(xp.argsort(-model.scores(weights), axis=1)[:, :count])
+        return Ranking(_best(problem, model.scores(weights), count))
     rows = [_pairs(problem, weights[i, :]) for i in range(weights.shape[0])]
     strength, partner, phase = (xp.stack(part) for part in zip(*rows, strict=True))
-    return Ranking(xp.argsort(-strength, axis=1)[:, :count], partner, phase)
+    return Ranking(_best(problem, strength, count), partner, phase)
+
+
+def _best(problem: Problem, scores: Array, count: int) -> Array:
+    xp, support = problem.xp, problem.model.support
+    if support is not None:
+        scores = xp.where(support[:, : scores.shape[1]], scores, -math.inf)
+    return xp.argsort(-scores, axis=1)[:, :count]
 
 
 def _pairs(problem: Problem, weights: Array) -> tuple[Array, Array, Array]:
@@ -91,21 +99,25 @@ class Seeds:
         if self._members is None:
             self._members, self._ranking = problem.members, _rank(problem, self._count)
         rows = np.searchsorted(self._members, problem.members).tolist()
-        return _seed(problem, take(self._ranking, rows), turn)
+        return problem.model.confined(_seed(problem, take(self._ranking, rows), turn))
 
 
 def _seed(problem: Problem, ranking: Ranking | None, turn: int) -> Array:
     """Seed number `turn`: a flat image if that is likely, then ranked ones, then noise."""
-    model = problem.model
     if ranking is None or problem.likely_flat:
         if turn == 0:
             return _sized_by_data(problem, flat_image(problem))
         turn -= 1
     if ranking is not None and turn < ranking.order.shape[1]:
         return _ranked(problem, ranking, ranking.order[:, turn : turn + 1])
-    rng = np.random.default_rng([problem.seed, turn])
-    noise = problem.entries.random(rng, model.n, model.signal_dtype)
-    return _sized_by_data(problem, model.backend.array(noise))
+    return _sized_by_data(problem, noise(problem, turn))
+
+
+def noise(problem: Problem, turn: int) -> Array:
+    """One row of random entries, in arbitrary units."""
+    model, rng = problem.model, np.random.default_rng([problem.seed, turn])
+    entries = problem.entries.random(rng, model.n, model.signal_dtype)
+    return model.confined(model.backend.array(entries))
 
 
 def _ranked(problem: Problem, ranking: Ranking, chosen: Array) -> Array:

@@ -2,12 +2,17 @@
 
 from collections.abc import Callable
 
-from ..problem.problem import Problem
+from ..arrays.backend import Array
+from ..problem.entries import Entries
+from ..problem.model import Scaling
+from ..problem.problem import Guide, Problem
+from ..problem.scaling import scaled_model
 from . import seeds
 from .driver import Run
 from .iterate import Iterate, iterate_at, refitted
 from .message_passing import pass_messages
 from .seeds import Seeds
+from .spectral import flat_image
 
 Begun = tuple[Problem, Iterate]
 Start = Callable[[Problem, Run], Begun]
@@ -40,7 +45,7 @@ def direct(problem: Problem) -> list[Start]:
         return [given]
     if problem.offset is not None:
         return [zero]
-    return [scored] if seeds.scores_see(problem) else []
+    return [scored] if not problem.prior.soft and seeds.scores_see(problem) else []
 
 
 def passed(source: Seeds, turn: int, screen: bool = True) -> Start:
@@ -65,5 +70,34 @@ def contrary(source: Seeds, turn: int) -> Start:
         if not problem.model.can.scores:
             return passed(source, turn, screen=False)(problem, run)
         return problem, iterate_at(problem, source.draw(problem, turn))
+
+    return start
+
+
+def spread(turn: int | None) -> Start:
+    """A signal with the readings' energy spread over all entries: evenly, or else at random."""
+
+    def start(problem: Problem, run: Run) -> Begun:
+        problem, xp = problem.screened(), problem.xp
+        z = flat_image(problem) if turn is None else seeds.noise(problem, turn)
+        size = xp.sqrt(problem.signal_energy() / problem.kernels.dot(z, z))
+        return problem, iterate_at(problem, z * size[:, None])
+
+    return start
+
+
+def guided(search: Callable[[Problem, Run], Array], guide: Guide) -> Start:
+    """The answer under a hard prior, found by a whole search of its own."""
+
+    def start(problem: Problem, run: Run) -> Begun:
+        own = problem.model
+        model = scaled_model(own.spaces._replace(basis=guide.basis), Scaling.BOTH, own.support)
+        plain = problem.entries.convex and guide.basis is own.basis
+        entries = problem.entries if plain else Entries()
+        z = search(problem.under(model)._replace(prior=guide.prior, entries=entries), run)
+        state = iterate_at(
+            problem, problem.entries.upright(problem.xp, own.from_signal(model.to_signal(z)))
+        )
+        return problem.reviewed(state.field), state
 
     return start

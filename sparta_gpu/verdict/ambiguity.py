@@ -7,8 +7,7 @@ import numpy as np
 from ..arrays.backend import Array, to_host
 from ..arrays.rows import take
 from ..operators.protocol import at_precision, random_array
-from ..problem.problem import Problem
-from ..problem.sparsity import EXACT
+from ..problem.problem import EXACT, Problem
 from .residuals import Fit
 
 DENSE = 0.25  # share of nonzeros beyond which sparsity no longer singles out one answer
@@ -23,7 +22,8 @@ SETTLING_STEPS = 160
 
 
 def _dense(problem: Problem, fit: Fit) -> bool:
-    return problem.model.can.columns and fit.nonzeros > DENSE * problem.model.n
+    model = problem.model
+    return model.can.columns and not problem.prior.soft and fit.nonzeros > DENSE * model.n
 
 
 def _flat(problem: Problem) -> bool:

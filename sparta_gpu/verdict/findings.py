@@ -75,7 +75,8 @@ def examine(
             rows,
             residuals.response(part, field),
             misplaced(part, z, field),
-            residuals.leftover(part, z, field),
+            # A soft prior leaves part of every entry in the residual, by design.
+            [[0.0, 0.0]] * len(rows) if problem.prior.soft else residuals.leftover(part, z, field),
             strict=True,
         ):
             found[i] = found[i]._replace(leftover=leftover, missing=missing)
@@ -86,10 +87,13 @@ def examine(
 
 def _weighed(problem: Problem, fit: Fit, ending: Ending, rivalled: bool) -> Findings:
     model = problem.model
-    unknowns, rounding = fit.nonzeros * model.signal_dims, float(np.finfo(model.real_dtype).eps)
+    unknowns, rounding = (
+        fit.nonzeros * problem.entries.unknowns(model),
+        float(np.finfo(model.real_dtype).eps),
+    )
     noise = math.sqrt(max(fit.loss, rounding**2 * fit.energy) / max(fit.used - unknowns, 1))
     looseness = noise / max(fit.spread, 1e-30)
-    cost = problem.prior.cost(model, fit.nonzeros, fit.size, noise)
+    cost = problem.prior.cost(problem, fit.nonzeros, fit.size, noise)
     return Findings(
         ending=ending,
         exact=fit.exact,

@@ -2,9 +2,9 @@
 
 import math
 
-from ..arrays.backend import Array
+from ..arrays.backend import Array, to_host
 from ..stages.driver import Ending
-from ..stages.pursuit import Outcome
+from ..stages.refinement import Outcome
 from .criteria import first_that_applies, telling
 from .findings import Findings, examine
 from .residuals import Fit, measure
@@ -13,9 +13,14 @@ from .status import SUCCESSES, Hint, Verdict
 
 def judge(outcome: Outcome) -> tuple[Array, list[Verdict]]:
     """The estimates cleared of rounding, and their verdicts."""
-    z, field = _tidied(outcome)
-    fits = measure(outcome.problem, z, field)
-    return z, list(map(_verdict, fits, examine(outcome.problem, z, field, fits, outcome.endings)))
+    problem, (z, field) = outcome.problem, _tidied(outcome)
+    fits = measure(problem, z, field)
+    verdicts = list(map(_verdict, fits, examine(problem, z, field, fits, outcome.endings)))
+    if fitted := problem.prior.fitted(problem, outcome.level):
+        values = {name: to_host(rows) for name, rows in fitted.items()}
+        for i, verdict in enumerate(verdicts):
+            verdicts[i] = verdict._replace(fitted={name: rows[i] for name, rows in values.items()})
+    return z, verdicts
 
 
 def _verdict(fit: Fit, found: Findings) -> Verdict:
@@ -41,7 +46,7 @@ def _verdict(fit: Fit, found: Findings) -> Verdict:
 
 def _tidied(outcome: Outcome) -> tuple[Array, Array]:
     """Without what the prior prunes, values that are not allowed, and rows that diverged."""
-    problem, z, field, endings = outcome
+    problem, z, field, endings, _ = outcome
     xp = problem.xp
     tidy = problem.entries.projected(xp, problem.prior.pruned(problem, z, field))
     if Ending.DIVERGED in endings:

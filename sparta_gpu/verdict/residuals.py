@@ -4,8 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..arrays.backend import Array, to_host
-from ..problem.problem import Problem
-from ..problem.sparsity import EXACT, substantial
+from ..problem.problem import EXACT, Problem
 
 LEFTOVER_DEVIATIONS = 5  # generous, since correlated columns widen the spread under noise
 SPREAD_PER_DEVIATION = math.sqrt(math.pi / 2)  # of a Gaussian
@@ -19,8 +18,8 @@ class Fit(NamedTuple):
     used: float
     offered: float  # readings before outliers were set aside
     deviation: float  # Σ |ψ - its mean|; a variance would be dominated by one bright zero order
-    nonzeros: float
-    size: float  # ‖z‖²
+    nonzeros: float  # the terms that describe z under the prior
+    size: float  # their sum of squares
     plain_loss: float  # loss and energy in the caller's weighting of the readings
     plain_energy: float
 
@@ -39,7 +38,7 @@ def measure(problem: Problem, z: Array, field: Array) -> list[Fit]:
     psi = used.in_use(used.amplitudes)
     gap = used.in_use(xp.abs(field) - psi)
     loss = dot(gap, gap)
-    nonzeros = xp.astype(xp.count_nonzero(substantial(problem, z, loss), axis=1), loss.dtype)
+    nonzeros, size = problem.prior.terms(problem, z, loss)
     mean = (xp.sum(psi, axis=1) / used.count)[:, None]
     if model.scales.row_norms is not None:  # the rows' gains are known, so they earn a fit nothing
         norms = used.in_use(xp.broadcast_to(model.scales.row_norms, psi.shape))
@@ -65,7 +64,7 @@ def measure(problem: Problem, z: Array, field: Array) -> list[Fit]:
         problem.detector.offered.count,
         deviation,
         nonzeros,
-        dot(z, z),
+        size,
         *plain,
     ]
     return [Fit(*row) for row in to_host(xp.stack(sums)).T.tolist()]
@@ -74,7 +73,7 @@ def measure(problem: Problem, z: Array, field: Array) -> list[Fit]:
 def tail_can_hide(problem: Problem) -> bool:
     """Whether there are too few readings for `leftover` to see even half a residual of signal."""
     model = problem.model
-    return LEFTOVER_DEVIATIONS * math.sqrt(2 * model.n * model.signal_dims) > model.m / 2
+    return LEFTOVER_DEVIATIONS * math.sqrt(2 * model.free * model.signal_dims) > model.m / 2
 
 
 def leftover(problem: Problem, z: Array, field: Array) -> list[list[float]]:
@@ -101,11 +100,11 @@ def leftover(problem: Problem, z: Array, field: Array) -> list[list[float]]:
         )
     gradient = model.adjoint(misfit)
     power = xp.where(z == 0, kernels.power(gradient) * (model.field_dims / column_power), 0.0)
-    standing_out = power > by_chance * (2 / model.signal_dims * (math.log(model.n) + 5))
+    standing_out = power > by_chance * (2 / model.signal_dims * (math.log(model.free) + 5))
     standing_out = standing_out & (problem.entries.reach(xp, -gradient) > 0)
     few = xp.sum(xp.where(standing_out, power, 0.0), axis=1)
-    many = xp.sum(xp.where(z == 0, power - by_chance, 0.0), axis=1)
-    bar = LEFTOVER_DEVIATIONS * math.sqrt(2 * model.n / model.signal_dims) * by_chance[:, 0]
+    many = xp.sum(model.confined(xp.where(z == 0, power - by_chance, 0.0)), axis=1)
+    bar = LEFTOVER_DEVIATIONS * math.sqrt(2 * model.free / model.signal_dims) * by_chance[:, 0]
     # A camera's optics colour its noise too, so under a low-pass the sum means nothing.
     telling = (many > bar) & (loss > EXACT**2 * used.energy) & (model.can.bandwidth == 1)
     many = xp.where(telling, xp.minimum(many, 1.0), 0.0)

@@ -4,8 +4,7 @@ import math
 
 from ..arrays.backend import Array
 from ..arrays.rows import put, take
-from ..problem.problem import Problem
-from ..problem.sparsity import EXACT
+from ..problem.problem import EXACT, Problem
 from .findings import LEAST_EVIDENCE
 from .status import SUCCESSES, Status, Verdict
 
@@ -24,6 +23,8 @@ class Standings:
         self.verdicts = [Verdict(Status.POOR_FIT, "", math.inf, evidence=-math.inf)] * count
         self.open = list(range(count))  # the rows that another attempt may improve
         self._challenges = max(1, least, int(CHALLENGES * attempts))
+        # Under a convex prior every start that leads to a sound fit leads to the same one.
+        self._contested = not (problem.prior.soft and problem.entries.convex)
         self._left = [self._challenges] * count
 
     @property
@@ -58,5 +59,7 @@ class Standings:
         best, cut_short = self.verdicts[row], new.status in (Status.MAX_ITER, Status.STOPPED)
         if cut_short and best.status not in SUCCESSES:
             self.verdicts[row] = best._replace(status=new.status, message=new.message)
-        stands = best.plausible and self._left[row] <= 0
+        stands = (best.plausible and self._left[row] <= 0) or (
+            best.status in SUCCESSES and not self._contested
+        )
         return new.certain or cut_short or stands or new.status == Status.UNOBSERVED

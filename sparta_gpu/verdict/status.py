@@ -1,7 +1,9 @@
 """What is said of one signal."""
 
+from collections.abc import Mapping
 from enum import StrEnum, auto
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 
 class Status(StrEnum):
@@ -12,6 +14,7 @@ class Status(StrEnum):
     UNDERDETERMINED = auto()
     AMBIGUOUS = auto()
     UNOBSERVED = auto()
+    OUT_OF_FOCUS = auto()
     MAX_ITER = auto()
     DIVERGED = auto()
     STOPPED = auto()
@@ -38,3 +41,4 @@ class Verdict(NamedTuple):
     evidence: float = 0.0  # saving less cost
     certain: bool = False  # a success that another start would not improve
     plausible: bool = False  # an answer that may stand once other starts have failed to beat it
+    fitted: Mapping[str, Any] = MappingProxyType({})  # what was taken from the data

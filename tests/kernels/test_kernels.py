@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+import skimage.restoration
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special
 
+from sparta_gpu.problem.penalties import grid
 from sparta_kernels.checked import DTYPES
 from sparta_kernels.cpu import CpuKernels, selection, threads
 from sparta_kernels.portable import PortableKernels
@@ -56,6 +58,32 @@ def test_elementwise_kernels(dtype, seed, batch, width, ratio):
     if np.iscomplexobj(x):
         agree("modulate", y, x)
         agree("demodulate", y, x[None])
+
+
+@each_dtype
+@pytest.mark.parametrize("shape", [(2,), (20_001,), (5, 7), (130, 131), (3, 4, 5), (3, 9000)])
+def test_shrinkage_kernels(dtype, shape):
+    rng, (links, strides) = np.random.default_rng(0), grid(shape, len(shape))
+    x, y, z = (values(rng, (3, np.prod(shape)), dtype) for _ in range(3))
+    dual = values(rng, (3, *links.shape), dtype) * links
+    a, b = reals(rng.uniform(0.05, 1, (2, 3)), dtype)
+    agree("dual_step", x, dual, links, strides, a)
+    agree("extrapolate", x, y, z, a)
+    for nonnegative in (False, True)[: 1 + np.isrealobj(x)]:
+        agree("soft_step", x, y, a, b, None, None, (), nonnegative)
+        for weights in (abs(z), abs(z[:1])):
+            agree("soft_step", x, y, a, b, weights, dual, strides, nonnegative)
+
+
+def test_the_dual_steps_reach_the_minimiser_of_total_variation():
+    noisy = np.random.default_rng(0).standard_normal((9, 11))
+    (links, strides), row, zero = grid(noisy.shape, 2), noisy.reshape(1, -1), np.zeros(1)
+    dual = np.zeros((1, *links.shape))
+    for _ in range(3000):
+        x = CPU.soft_step(row, row, zero, zero, None, dual, strides, False)
+        dual = CPU.dual_step(x, dual, links, strides, zero + 0.4)
+    wanted = skimage.restoration.denoise_tv_chambolle(noisy, 0.4, eps=0, max_num_iter=8000)
+    np.testing.assert_allclose(x.reshape(noisy.shape), wanted, atol=2e-3)
 
 
 @each_dtype

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..portable import FEW_ROWS, Array, PortableKernels
-from . import elementwise, matrix, namespace, powers, selection
+from ..portable import FEW_ROWS, Array, PortableKernels, Strides, dual_rate
+from . import elementwise, matrix, namespace, powers, selection, shrinkage
 from .threads import spread
 
 packed = np.ascontiguousarray
@@ -138,6 +138,38 @@ class CpuKernels(PortableKernels):
         return selection.threshold_step(
             packed(z), packed(gradient), packed(step), packed(k), packed(floor), nonnegative
         )
+
+    def soft_step(
+        self,
+        z: Array,
+        gradient: Array,
+        step: Array,
+        threshold: Array,
+        weights: Array | None,
+        dual: Array | None,
+        strides: Strides,
+        nonnegative: bool,
+    ) -> Array:
+        out = np.empty(z.shape, z.dtype)
+        weights = np.empty((1, 0), step.dtype) if weights is None else weights
+        dual, strides = (np.empty((1, 1, 1), z.dtype), ()) if dual is None else (dual, strides)
+        arrays = map(packed, (z, gradient, step, threshold, weights, dual))
+        _run(shrinkage.soft_step, 16, 0, *arrays, np.array(strides, np.int64), nonnegative, out)
+        return out
+
+    def dual_step(
+        self, z: Array, dual: Array, links: Array, strides: Strides, radius: Array
+    ) -> Array:
+        out, rate = np.empty(dual.shape, dual.dtype), radius.dtype.type(dual_rate(strides))
+        arguments = *map(packed, (z, dual, links)), np.array(strides, np.int64), rate
+        _run(shrinkage.dual_step, 16, 0, *arguments, packed(radius), out)
+        return out
+
+    def extrapolate(
+        self, new: Array, old: Array, ahead: Array, share: Array
+    ) -> tuple[Array, Array]:
+        out, arrays = np.empty(new.shape, new.dtype), map(_as_real, (new, old, ahead))
+        return out, _run(shrinkage.extrapolate, 4, 2, *arrays, packed(share), _as_real(out))
 
     def field_pull(self, field: Array, amplitudes: Array, variance: Array) -> tuple[Array, Array]:
         out = np.empty(field.shape, field.dtype)

@@ -2,13 +2,17 @@
 
 from typing import Any
 
-from ..portable import FEW_ROWS, Array, PortableKernels
-from . import elementwise, powers, selection
+from ..portable import FEW_ROWS, Array, PortableKernels, Strides, dual_rate
+from . import elementwise, powers, selection, shrinkage
 from .launch import Launcher
 
 SHORT_ROW_TILES = 4  # a row of up to this many tiles is selected by one block
 BAND_ROWS = 64  # fewest rows that earn a set of column sums of their own
 MOST_BANDS = 64
+
+
+def _three(strides: Strides) -> Strides:
+    return (*strides, 0, 0, 0)[:3]
 
 
 class CudaKernels(PortableKernels):
@@ -54,6 +58,39 @@ class CudaKernels(PortableKernels):
 
     def curvature(self, field: Array, amplitudes: Array, change: Array) -> Array:
         return self._summed(elementwise.curvature, 1, field, amplitudes, change)[:, 0]
+
+    def soft_step(
+        self,
+        z: Array,
+        gradient: Array,
+        step: Array,
+        threshold: Array,
+        weights: Array | None,
+        dual: Array | None,
+        strides: Strides,
+        nonnegative: bool,
+    ) -> Array:
+        # What is absent is never read, so any array of its type stands in for it.
+        shares = step.reshape(-1, 1) if weights is None else weights, weights is not None
+        flows = (z.reshape(len(z), 1, -1), 0) if dual is None else (dual, len(strides))
+        out, arguments = self._like(z), self._packed(z, gradient, step, threshold, *shares, *flows)
+        rest = *_three(strides), nonnegative, out, self.launch.tile
+        self.launch(shrinkage.soft_step, self._tasks(z), *arguments, *rest)
+        return out
+
+    def dual_step(
+        self, z: Array, dual: Array, links: Array, strides: Strides, radius: Array
+    ) -> Array:
+        out, rate = self._like(dual), radius.dtype.type(dual_rate(strides))
+        arguments = self._packed(z, dual, links, *_three(strides), rate, radius)
+        self.launch(shrinkage.dual_step, self._tasks(z), *arguments, out, self.launch.tile)
+        return out
+
+    def extrapolate(
+        self, new: Array, old: Array, ahead: Array, share: Array
+    ) -> tuple[Array, Array]:
+        out = self._like(new)
+        return out, self._summed(shrinkage.extrapolate, 2, new, old, ahead, share, out)
 
     def field_pull(self, field: Array, amplitudes: Array, variance: Array) -> tuple[Array, Array]:
         out, circular = self._like(field), self.is_complex(field)

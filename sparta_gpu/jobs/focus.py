@@ -1,0 +1,141 @@
+"""Finding the distance at which a hologram's objects are sharp.
+
+The residual cannot tell, since a wrong distance may fit better. But the gradient of the
+back-propagated field is sparsest in focus (Zhang, Wang, Wu, Tamamitsu and Ozcan, 2017). Sparsity
+also rises towards zero distance, so it is a peak's prominence that counts, not its height.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays.backend import HOST
+from ..operators.propagation import sines_squared
+
+STEP = 0.08  # between the logarithms of the distances that are scanned
+# The scan runs from this many depths of focus to where a point's fringes span this many frames.
+NEAREST, FARTHEST = 3, 4
+# The prominence that a peak needs, in any frame and over the square root of the frame's pixels.
+LEAST_PROMINENCE, CHANCE_PROMINENCE = 0.012, 3.0
+NEAR = 0.1  # relative error of a distance that is in focus, however narrow the peak
+OTHER_UNIT = 100  # a length that is off by this factor is in another unit
+
+UNITS = (
+    " Check the units: the wavelength, the pixel and the distance must all be in the same one,"
+    " and the pixel is the camera's pitch over the magnification."
+)
+
+
+@dataclass(frozen=True)
+class Optics:
+    wavelength: float
+    pixel: float
+    index: float
+
+    @property
+    def in_medium(self) -> float:
+        return self.wavelength / self.index
+
+    def span(self, shape: tuple[int, ...]) -> tuple[float, float]:
+        """The distances at which a frame of this shape can hold a hologram."""
+        detail = max(self.pixel, self.in_medium / 2)
+        angle = self.in_medium / detail
+        return NEAREST * detail / angle, FARTHEST * max(shape) * self.pixel / angle
+
+    def implausible(self, shape: tuple[int, ...], distance: float = 0) -> bool:
+        """Whether the lengths can only be in mixed units."""
+        near, far = self.span(shape)
+        outside = distance != 0 and not near / OTHER_UNIT < abs(distance) < far * OTHER_UNIT
+        return outside or max(shape) * self.pixel < 2 * self.in_medium
+
+
+class Peak(NamedTuple):
+    prominence: float
+    distance: float
+    low: float  # the distances that count as being at this peak
+    high: float
+
+
+class Focus:
+    """The sharpness of one flattened frame against distance."""
+
+    def __init__(self, frame: np.ndarray, optics: Optics, reach: tuple[float, ...] = ()) -> None:
+        """The scan also covers the distances in `reach`."""
+        import scipy.fft
+
+        # Frequencies that no wave carries are cut away, which makes a fine pixel cheap.
+        pitch, kept = optics.pixel / optics.in_medium, []
+        for size in frame.shape:
+            count = scipy.fft.next_fast_len(min(size, math.ceil(2 * pitch * size) + 1))
+            kept.append(np.sort(np.argsort(np.abs(np.fft.fftfreq(size)), kind="stable")[:count]))
+        sines = sines_squared(frame.shape, pitch)[np.ix_(*kept)]
+        spectrum = HOST.transforms.fft((frame - 1).astype(np.complex64), 2)[np.ix_(*kept)]
+        self._spectrum = spectrum * (sines < 1)
+        cosines = np.sqrt(np.maximum(1 - sines, 0))
+        self._delay = (2 * np.pi / optics.in_medium * (1 - cosines)).astype(np.float32)
+
+        near, far = optics.span(frame.shape)
+        for distance in map(abs, reach):
+            if near / OTHER_UNIT < distance < far * OTHER_UNIT:
+                near, far = min(near, max(distance / 2, near / NEAREST)), max(far, 2 * distance)
+        self.distances = np.exp(np.arange(math.log(near), math.log(far) + STEP, STEP))
+        self.sharpness = np.array([self.sharpness_at(distance) for distance in self.distances])
+        self._significant = max(LEAST_PROMINENCE, CHANCE_PROMINENCE / math.sqrt(sines.size))
+        self._peaks = self._find_peaks()
+
+    def sharpness_at(self, distance: float) -> float:
+        """The standard deviation of the gradient's length, over its mean."""
+        phase = self._delay * np.float32(distance)
+        waves = self._spectrum * (np.cos(phase) + 1j * np.sin(phase))
+        field = HOST.transforms.fft(waves, 2, inverse=True, spare=True)
+        down, across = field[1:, 1:] - field[:-1, 1:], field[1:, 1:] - field[1:, :-1]
+        edges = np.sqrt(HOST.kernels.power(down) + HOST.kernels.power(across))
+        return float(edges.std() / (edges.mean() + 1e-30))
+
+    def _find_peaks(self) -> list[Peak]:
+        import scipy.signal
+
+        tops, found = scipy.signal.find_peaks(self.sharpness, prominence=1e-6, width=0)
+        lows, highs = (
+            self.distances[0] * np.exp(STEP * found[f"{side}_ips"]) for side in ("left", "right")
+        )
+        peaks = zip(found["prominences"], self.distances[tops], lows, highs, strict=True)
+        return [
+            Peak(prominence, top, min(low, top * (1 - NEAR)), max(high, top * (1 + NEAR)))
+            for prominence, top, low, high in peaks
+        ]
+
+    def best(self, low: float = 0, high: float = math.inf) -> float:
+        """The distance of the most prominent peak in this range, or else the sharpest in it."""
+        import scipy.optimize
+
+        ratio = math.exp(STEP)
+        within = [peak for peak in self._peaks if low / ratio <= peak.distance <= high * ratio]
+        top = max(within).distance if within else self.distances[self.sharpness.argmax()]
+        found = scipy.optimize.minimize_scalar(
+            lambda distance: -self.sharpness_at(distance),
+            bounds=np.clip([top / ratio, top * ratio], low, high),
+            method="bounded",
+            options={"xatol": 2e-3 * top},
+        )
+        return float(found.x)
+
+    def objection(self, distances: list[float], given: bool) -> str | None:
+        """Why a reconstruction at these distances is not to be trusted, if there is a reason.
+
+        Something must come into focus among them. It may be fainter than what does elsewhere.
+        """
+        peaks = [peak for peak in self._peaks if peak.prominence > self._significant]
+        if not peaks:
+            return None if given else "Not recovered: nothing comes into focus; give the distance."
+        near, far = min(distances, key=abs), max(distances, key=abs)
+        if any(peak.low <= abs(far) and abs(near) <= peak.high for peak in peaks):
+            return None
+        better = math.copysign(self.best(), far)
+        where = f"a distance of {far:.4g}" if near == far else f"depths of {near:.4g} to {far:.4g}"
+        return (
+            f"Not recovered: the frame is out of focus at {where}. It is sharpest at "
+            f"{better:.4g}; try that." + UNITS * (not 1 / OTHER_UNIT < far / better < OTHER_UNIT)
+        )

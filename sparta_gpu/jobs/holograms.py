@@ -1,0 +1,230 @@
+"""Raw in-line holograms as a job: flatten, focus, solve with a margin, and crop."""
+
+import itertools
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import checks
+from ..arrays.backend import Array, backend_of, to_host
+from ..methods import Auto
+from ..operators.propagation import Propagation, Volume
+from ..operators.protocol import Operator
+from ..problem.penalties import TotalVariation
+from ..result import Result, columns_of, joined, shaped
+from ..verdict.status import Status
+from .batch import Job
+from .focus import UNITS, Focus, Optics
+from .illumination import flattened, lacks_mean, over_median
+from .progress import Monitor
+from .request import Frames, check_request
+
+PRIOR = TotalVariation(weight=1.0, l1=0.5)
+WIDEST_SINE = 0.5  # steeper waves carry little light through a microscope
+WIDEST_MARGIN = 0.25  # of the frame's side
+NOT_JUDGED = (Status.INVALID, Status.STOPPED)
+
+
+class Placement(NamedTuple):
+    """Where the object is. Exactly one field is set."""
+
+    distance: float | tuple[float, ...] | None = None  # one, or one for each frame of a signal
+    depths: tuple[float, ...] | None = None
+    search: tuple[float, float] | None = None
+
+    @classmethod
+    def of(cls, distance: Any, depths: Any) -> "Placement":
+        if depths is not None:
+            if distance is not None:
+                raise ValueError("give distance for one plane or depths for a volume, not both")
+            return cls(depths=tuple(np.ravel(_lengths("depths", depths)).tolist()))
+        if distance is None:
+            return cls(search=(0.0, math.inf))
+        lengths = _lengths("distance", distance)
+        if not (isinstance(distance, tuple) and len(distance) == 2):
+            return cls(distance=tuple(lengths.tolist()) if lengths.ndim else float(lengths))
+        low, high = lengths.tolist()
+        if low >= high or low < 0 < high:
+            raise ValueError(
+                f"a range of distances must be (low, high), on one side of zero, not {distance}; "
+                "for two frames at two distances pass a list"
+            )
+        return cls(search=(low, high))
+
+    def operator(self, shape: tuple[int, ...], optics: Optics, margin: Any = 0) -> Operator:
+        if self.depths is not None:
+            return Volume(shape, **vars(optics), depths=self.depths, margin=margin)
+        return Propagation(shape, **vars(optics), distance=self.distance or 0, margin=margin)
+
+    @property
+    def lengths(self) -> list[float]:
+        given = self.depths or self.search or self.distance or 0
+        return [length for length in np.ravel(given).tolist() if math.isfinite(length)]
+
+
+def _lengths(name: str, value: Any) -> np.ndarray:
+    lengths = to_host(checks.finite(name, value))
+    if lengths.ndim > 1 or lengths.size == 0 or lengths.dtype.kind == "c":
+        raise ValueError(f"{name} must be a real number or a list of them, not {value!r}")
+    return lengths.astype(float)
+
+
+def margins(shape: tuple[int, ...], optics: Optics, distance: float) -> tuple[int, ...]:
+    """Wide enough that fringes do not wrap round, and such that the FFT has a fast size."""
+    import scipy.fft
+
+    sine = min(optics.in_medium / (2 * optics.pixel), WIDEST_SINE)
+    reach = distance * math.tan(math.asin(sine)) / optics.pixel
+
+    def widened(size: int) -> int:
+        widths = itertools.count(math.ceil(min(reach / 2, WIDEST_MARGIN * size)))
+        return next(w for w in widths if scipy.fft.next_fast_len(size + 2 * w) == size + 2 * w)
+
+    return tuple(map(widened, shape))
+
+
+class _Frame(NamedTuple):
+    """One signal, ready to be solved."""
+
+    y: np.ndarray
+    placement: Placement
+    objection: str | None
+    remark: str
+
+
+class HologramJob(Job):
+    """`request` has the caller's shapes: its operator has no margin, and may have no distance."""
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        dtype: np.dtype[Any],
+        optics: Optics,
+        placement: Placement,
+        *,
+        device: str | None = None,
+        max_memory: int | None = None,
+        top_k: bool = False,
+        **settings: Any,
+    ) -> None:
+        """With `top_k`, or a setting that implies it, frames are taken as they are."""
+        A = placement.operator(shape, optics)
+        if placement.search and optics.implausible(shape):
+            raise ValueError(f"the whole frame is under two wavelengths wide.{UNITS}")
+        request = check_request(A, dtype, measured="intensity", offset=1.0, **settings)
+        top_k = bool(top_k or request.k or request.basis or not request.method.takes_any_prior)
+        if request.prior.soft or not top_k:
+            settings["prior"] = settings.get("prior") or PRIOR
+            if request.method == Auto():  # with a reference wave, zero is the best start there is
+                settings["method"] = Auto(restarts=0)
+            single = np.dtype(np.float32)  # far finer than any camera
+            request = check_request(A, single, measured="intensity", offset=1.0, **settings)
+        super().__init__(request, device, max_memory)
+        self.optics, self.placement = optics, placement
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.request.operator.out_shape[-2:]
+
+    def fitted_shapes(self) -> dict[str, tuple[int, ...]]:
+        return super().fitted_shapes() | ({"distance": ()} if self.placement.search else {})
+
+    def pictures(self, frames: Frames, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """One signal's frames as they were read, and which of their readings are valid."""
+        y, valid, *_ = frames.between(index, index + 1)
+        y = to_host(y).reshape(-1, *self.shape)
+        valid = np.ones(y.shape, bool) if valid is None else to_host(valid).reshape(y.shape)
+        return y.astype(checks.floating(y.dtype), copy=False), valid
+
+    def focus(self, frame: np.ndarray, valid: np.ndarray) -> Focus | None:
+        """None if there is nothing to scan."""
+        flat = np.where(valid, flattened(frame, valid), 1)
+        if (
+            self.optics.implausible(self.shape)
+            or min(self.shape) < 2
+            or not np.isfinite(flat).all()
+        ):
+            return None
+        return Focus(flat, self.optics, tuple(self.placement.lengths))
+
+    def _prepared(self, frames: Frames, index: int) -> _Frame:
+        y, valid = self.pictures(frames, index)
+        place, objection, remark = self.placement, None, ""
+        if place.search:
+            focus, (low, high) = self.focus(y[0], valid[0]), sorted(map(abs, place.search))
+            place = Placement(
+                math.copysign(focus.best(low, high) if focus else low, sum(place.search))
+            )
+            objection = focus.objection(place.lengths, given=False) if focus else None
+        if not self.request.prior.soft:
+            return _Frame(np.array(list(map(over_median, y, valid))), place, objection, remark)
+        if not self.placement.search:
+            objection = self._objection(y, valid)
+        if any(map(lacks_mean, y, valid)):
+            remark = " The frame's mean had been removed, so its darkest reading was taken as zero."
+        return _Frame(np.array(list(map(flattened, y, valid))), place, objection, remark)
+
+    def _objection(self, y: np.ndarray, valid: np.ndarray) -> str | None:
+        """To the distances that the caller gave."""
+        lengths = self.placement.lengths
+        each = [lengths] if self.placement.depths else [[length] for length in lengths]
+        for frame, keep, distances in zip(y, valid, each, strict=True):
+            if (focus := self.focus(frame, keep)) and (why := focus.objection(distances, True)):
+                return why
+        if self.optics.implausible(self.shape, max(lengths, key=abs)):
+            return "Not recovered: no frame of this size holds such a hologram." + UNITS
+        return None
+
+    def solve(self, frames: Frames, batch: tuple[int, ...], monitor: Monitor) -> Result:
+        prepared = (self._prepared(frames, i) for i in range(frames.y.shape[0]))
+        parts, done = [], 0
+        for _, group in itertools.groupby(prepared, lambda frame: frame.placement):
+            alike = list(group)
+            parts.append(self._solve_alike(alike, frames.between(done, done + len(alike)), monitor))
+            done += len(alike)
+        return joined(parts, batch) if parts else super().solve(frames, batch, monitor)
+
+    def _solve_alike(self, alike: list[_Frame], frames: Frames, monitor: Monitor) -> Result:
+        """Frames that share an operator."""
+        place, home, inner = (
+            alike[0].placement,
+            backend_of(frames.y),
+            self.request.operator.in_shape,
+        )
+        farthest = max(map(abs, place.lengths))
+        widths = margins(self.shape, self.optics, farthest) if self.request.prior.soft else 0
+        A = place.operator(self.shape, self.optics, widths)
+        view = A._geometry.view(A.in_shape)
+
+        def widened(rows: Array, outside: Any) -> Array:
+            if rows is None:
+                return None
+            wide = np.full((rows.shape[0], *A.in_shape), outside, to_host(rows).dtype)
+            wide[(slice(None), *view)] = to_host(rows).reshape(-1, *inner)
+            return wide.reshape(len(wide), -1)
+
+        frames = frames._replace(
+            y=home.array(np.array([frame.y.reshape(-1) for frame in alike])),
+            offset=np.ones((1, frames.y.shape[1]), np.float32),
+            x0=widened(frames.x0, 0),
+            support=widened(frames.support, True),
+        )
+        monitor.view = view
+        job = Job(replace(self.request, operator=A), self.device, self.max_memory)
+        result = job.solve(frames, (len(alike),), monitor)
+        columns = columns_of(result)
+        for i, frame in enumerate(alike):
+            judged = columns["status"][i] not in NOT_JUDGED
+            if frame.objection and judged:
+                columns["success"][i], columns["status"][i] = False, Status.OUT_OF_FOCUS.value
+                columns["message"][i] = frame.objection
+            columns["message"][i] += frame.remark
+            if self.placement.search:
+                columns["fitted"][i]["distance"] = place.distance if judged else math.nan
+                if judged and not frame.objection:
+                    columns["message"][i] += f" The focus is at a distance of {place.distance:.4g}."
+        x = home.xp.asarray(result.x[(..., *view)], copy=True)
+        about = {"device": result.device, "kernels": result.kernels, "settings": result.settings}
+        return shaped(x, columns, (len(alike),), **about)

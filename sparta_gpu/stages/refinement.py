@@ -1,0 +1,92 @@
+"""Refinement: the descent that suits the prior, with the readings reviewed at each stall."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays.backend import Array, to_host
+from ..arrays.rows import put, take
+from ..problem.problem import Problem
+from . import proximal, pursuit
+from .driver import Ending, Run
+from .iterate import Iterate, iterate_at
+
+SETTLED = (Ending.REACHED, Ending.STALLED)
+MOST_REVIEWS = 6  # outliers of very different sizes come to light one size at a time
+WORTH_REFITTING = 0.05  # relative change in the residual after a review
+
+
+class Outcome(NamedTuple):
+    """Where an attempt ended."""
+
+    problem: Problem  # with the readings that were used in the end
+    z: Array
+    field: Array
+    endings: list[Ending]
+    level: Array = None  # what a soft prior's weights multiplied
+
+
+class _Descent(NamedTuple):
+    """What `_with_reviews` needs of a kind of descent."""
+
+    run: Callable[[Problem, Run, Any], tuple[Any, list[Ending]]]
+    field: Callable[[Problem, Any], Array]
+    rescored: Callable[[Problem, Any, Array], Any]  # the state, under revised readings
+
+
+_PURSUIT = _Descent(
+    pursuit.descend,
+    lambda problem, state: state.field,
+    lambda problem, state, field: iterate_at(problem, state.z, 0, field),
+)
+_PROXIMAL = _Descent(
+    proximal.descend,
+    lambda problem, state: problem.field(state.z),
+    lambda problem, state, field: state._replace(
+        residual=problem.relative(problem.readings.misfit(field)[1])
+    ),
+)
+
+
+def refine(problem: Problem, run: Run, start: Iterate) -> Outcome:
+    if not problem.prior.soft:
+        problem, state, endings = _with_reviews(_PURSUIT, problem, run, start)
+        return Outcome(problem, state.z, state.field, endings)
+    state = proximal.begin(problem, start.z)
+    for _ in range(problem.prior.rounds):
+        state = proximal.reweighted(problem, proximal.descend(problem, run, state)[0])
+    problem, state, endings = _with_reviews(_PROXIMAL, problem, run, state)
+    return Outcome(problem, state.z, problem.field(state.z), endings, state.level)
+
+
+def _with_reviews(
+    descent: _Descent, problem: Problem, run: Run, state: Any
+) -> tuple[Problem, Any, list[Ending]]:
+    """Descend; at each stall, let the detector review the readings, and go on if that matters."""
+    offered, used, _ = problem.detector
+    state, endings = descent.run(problem, run, state)
+    rows = [i for i, ending in enumerate(endings) if ending is Ending.STALLED]
+    if not used.complete:
+        dropped = np.flatnonzero(to_host(used.count < offered.count)).tolist()
+        rows = sorted({*rows, *(i for i in dropped if endings[i] in SETTLED)})
+    for _ in range(MOST_REVIEWS):
+        if not rows:
+            break
+        part, before = take(problem, rows), take(state, rows)
+        field = descent.field(part, before)
+        part = part.reviewed(field)
+        after = descent.rescored(part, before, field)
+        problem = problem._replace(detector=put(problem.detector, rows, part.detector))
+        state = put(state, rows, after)
+        old, new = to_host(problem.xp.stack([before.residual, after.residual]))
+        changed = (abs(new - old) > WORTH_REFITTING * old) & (np.maximum(new, old) > problem.tol)
+        if not (moved := np.flatnonzero(changed).tolist()):
+            break
+        rows = [rows[i] for i in moved]
+        again, ended = descent.run(take(part, moved), run, take(after, moved))
+        state = put(state, rows, again)
+        for i, ending in zip(rows, ended, strict=True):
+            endings[i] = ending
+        rows = [i for i in rows if endings[i] in SETTLED]
+    return problem, state, endings
