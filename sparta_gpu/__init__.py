@@ -1,5 +1,6 @@
 """Sparse phase retrieval: recover a sparse signal or image from y = |A x|."""
 
+from .files.reading import read
 from .files.results import load_result, save_result
 from .methods import TAF, Auto, SparseAltMin, Sparta, ThresholdedWF
 from .monitor import Progress
@@ -30,6 +31,7 @@ __all__ = [
     "as_operator",
     "check_adjoint",
     "load_result",
+    "read",
     "relative_error",
     "save_result",
     "solve",

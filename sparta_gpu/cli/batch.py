@@ -6,6 +6,7 @@ import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from ..files import estimates, results
 from ..files.atomic import check_output, replacing
 from ..files.checkpoint import Checkpoint
 from ..files.estimates import Estimates
+from ..files.lock import owning
 from ..files.source import FileError, require_room
 from ..jobs.batch import solve_frames
 from ..jobs.memory import CHUNK_BYTES, bytes_per_signal, size_text
@@ -25,7 +27,7 @@ from ..result import PER_SIGNAL, Columns, Result, columns_of, describe_places
 from . import figures
 from .inputs import Inputs
 from .options import solver_settings
-from .report import report
+from .report import remark, report
 
 MOST_CHUNK = 256  # signals; a product with A is efficient by then, and little is lost to a crash
 BOOKKEEPING_BYTES = 600  # a signal's status, message and history, which stay in memory
@@ -35,18 +37,33 @@ def run_batch(
     options: argparse.Namespace, inputs: Inputs, A: Operator, measured: str, model: dict[str, Any]
 ) -> int:
     """Solve, write and report. `model` is whatever else, beside the files, defines the operator."""
-    started, count = time.perf_counter(), math.prod(inputs.batch)
+    started = time.perf_counter()
     settings = solver_settings(options, A.in_shape) | {"offset": inputs.sample("offset")}
     request = check_request(A, inputs.sample("y").dtype, measured=measured, **settings)
     check_start(request, inputs.sample("x0"))
     x = Estimates(inputs.batch, A.in_shape, request.dtype, list)
     _check_destinations(options, inputs, x)
+    with ExitStack() as locks:
+        for path in filter(None, (options.output, options.plot)):
+            if not locks.enter_context(owning(path)):
+                remark(f"{path} is on a file system without locks; let no other run write it")
+        columns, about = _solve_and_write(options, inputs, request, model, x)
+    return report(options, x, columns, about, time.perf_counter() - started)
 
+
+def _solve_and_write(
+    options: argparse.Namespace,
+    inputs: Inputs,
+    request: Request,
+    model: dict[str, Any],
+    x: Estimates,
+) -> tuple[Columns, dict[str, Any]]:
+    count = math.prod(inputs.batch)
     room = min(CHUNK_BYTES[True], options.max_memory or math.inf)
     size = options.chunk or int(max(1, min(MOST_CHUNK, room // bytes_per_signal(request))))
     checkpoint = _checkpoint(options, count > size)
     if checkpoint is not None:
-        size = checkpoint.begin(inputs.identity() | request.settings() | model, size)
+        size = checkpoint.begin(inputs.identity() | request.settings() | model, size, inputs.linked)
     spans = [(start, min(count, start + size)) for start in range(0, count, size)]
     try:
         load = _solve_missing(options, inputs, request, spans, checkpoint)
@@ -66,7 +83,7 @@ def run_batch(
         raise
     if checkpoint is not None:
         checkpoint.remove()
-    return report(options, x, columns, about, time.perf_counter() - started)
+    return columns, about
 
 
 def _solve_missing(
@@ -83,7 +100,7 @@ def _solve_missing(
     for i, result in zip(todo, solved, strict=True):
         if not inputs.batch and result.status[0] == "invalid":
             raise FileError(
-                f"{inputs.specs['y']} holds NaN or infinity, or no usable reading; "
+                f"{inputs.sources['y'].name} holds NaN or infinity, or no usable reading; "
                 "mark bad readings with --valid"
             )
         if checkpoint is not None:

@@ -4,11 +4,10 @@ import argparse
 
 import numpy as np
 
-from ..files.source import FileError
 from ..operators.propagation import Propagation
 from .batch import run_batch
 from .inputs import Inputs
-from .options import add_shared
+from .options import add_frames, add_shared
 
 HELP = "reconstruct an in-line hologram: frame / median(frame) = |1 + H x|²"
 EXAMPLES = """\
@@ -21,7 +20,7 @@ All lengths share one unit. A PNG shows the object's magnitude; other formats ke
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("y", metavar="FRAME", help="camera intensities: one frame, or a stack")
+    add_frames(parser, "FRAME", "camera intensities")
     add = parser.add_argument_group("the optics").add_argument
     add("--wavelength", type=float, required=True, help="in vacuum")
     add("--pixel", type=float, required=True, help="the camera's pitch over the magnification")
@@ -43,12 +42,9 @@ def _over_median(y: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
 
 def run(options: argparse.Namespace) -> int:
     inputs = Inputs(options)
-    y = inputs.open("y", options.y)
-    if len(y.shape) < 2:
-        raise FileError(f"{y.name} has shape {y.shape}; a hologram is an image")
+    y, shape = inputs.open_images(options.y)
     optics = {name: getattr(options, name) for name in ("wavelength", "pixel", "distance", "index")}
-    A = Propagation(y.shape[:2] if options.layout == "columns" else y.shape[-2:], **optics)
-    options.layout = options.layout or "rows"
+    A = Propagation(shape, **optics)
     inputs.offset, inputs.correct = 1.0, _over_median
     inputs.attach(A, y, background=options.background)
     return run_batch(options, inputs, A, "intensity", optics)

@@ -1,50 +1,100 @@
 """The files of one run, read a chunk of frames at a time."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..arrays import checks
+from ..files.channels import one_channel
 from ..files.checkpoint import fingerprint
+from ..files.folders import natural_order
+from ..files.joining import concatenated
 from ..files.reading import open_source, split_spec
-from ..files.source import FileError, Source, in_memory
-from ..files.stack import Stack, stack_of
+from ..files.source import FileError, Shape, Source, in_memory, shape_text
+from ..files.stack import Stack, image_layout, stack_of
 from ..jobs.request import Frames
 from ..operators.protocol import Operator
+from .report import remark
+
+CAMERA_ROLES = ("y", "dark", "background")
+MOST_CHANNELS = 4  # colour with alpha
 
 
 class Inputs:
-    """Keeps track of every file opened, so that none is overwritten or changed unnoticed."""
+    """Keeps track of every file opened, so that none is overwritten or changed unnoticed.
+
+    A command opens y with `open` or `open_images`, builds its operator, and calls `attach`.
+    """
 
     def __init__(self, options: argparse.Namespace) -> None:
-        self.options, self.limit = options, options.max_memory
-        self.specs: dict[str, str] = {}
+        self.options, self.limit, self.layout = options, options.max_memory, options.layout
+        self.order: str | None = None  # "F" if frames are flattened column by column
         self.offset: complex | None = None  # a reference wave given as one number
         self.correct: Callable[[np.ndarray, np.ndarray | None], np.ndarray] = lambda y, valid: y
-        self._stacks: dict[str, Stack] = {}
+        self.sources: dict[str, Source] = {}
+        self.stacks: dict[str, Stack] = {}
+        self._variables: dict[str, list[str | None]] = {}
+        self._mask_seen = False
 
-    def open(self, role: str, spec: str) -> Source:
-        self.specs[role] = spec
-        return open_source(spec, self.limit, self.options.decimal)
+    def open(self, role: str, spec: str | Sequence[str]) -> Source:
+        """A file, a folder or several. `role` names it in messages and in the checkpoint."""
+        channel = self.options.channel
+        source = open_source(spec, self.limit, self.options.decimal, channel)
+        if channel is not None and role in CAMERA_ROLES and _is_colour_array(source):
+            source = one_channel(
+                replace(source, parts=()), -1, channel, colour=source.shape[-1] > 2
+            )
+        specs = [spec] if isinstance(spec, str) else natural_order(spec)
+        self.sources[role], self._variables[role] = source, [split_spec(s)[1] for s in specs]
+        for text in source.remarks:
+            remark(text)
+        return source
+
+    def open_images(self, spec: str | Sequence[str]) -> tuple[Source, Shape]:
+        """Open y as images of a size that only the file tells. Returns it, and that size."""
+        y = self.open("y", spec)
+        if len(y.shape) < 2:
+            raise FileError(f"{y.name} has shape {y.shape}; it must hold an image, or several")
+        movie = next((part for part in y.parts if len(part.shape) == 3), None)
+        self.layout = self.layout or image_layout(movie or y)
+        if self.layout == "rows":
+            return y, y.shape[-2:]
+        if y.parts:
+            if any(len(part.shape) != 3 for part in y.parts):
+                raise FileError(f"not every file of {y.name} is a stack with its frames last")
+            y = concatenated(y.name, y.parts, axis=2)
+        if self.options.layout is None and y.shape[2:] != (1,):
+            remark(
+                f"reading {y.name} as frames of {shape_text(y.shape[:2])} along its last axis; "
+                "if they lie along the first, give --layout rows"
+            )
+        return y, y.shape[:2]
 
     @property
     def paths(self) -> list[Path]:
-        return [split_spec(spec)[0] for spec in self.specs.values()]
+        """The files and folders that no output may replace or join."""
+        return [path for s in self.sources.values() for path in (*s.files, *s.guarded)]
+
+    @property
+    def linked(self) -> list[Path]:
+        """The files that each input draws on, beyond the first."""
+        return [path for source in self.sources.values() for path in source.files[1:]]
 
     def identity(self) -> dict[str, Any]:
-        """What must stay the same for a run to be resumed."""
-        parts = {role: split_spec(spec) for role, spec in self.specs.items()}
-        prints = {path: fingerprint(path) for path in set(self.paths)}
-        files = {role: [prints[path], variable] for role, (path, variable) in parts.items()}
-        reading = {"layout": self.options.layout, "decimal": self.options.decimal}
-        return {"offset": str(self.offset), **files, **reading}
+        """What must stay the same for a run to be resumed, beside the `linked` files."""
+        prints = {path: fingerprint(path) for path in {s.files[0] for s in self.sources.values()}}
+        identity: dict[str, Any] = {"offset": str(self.offset)}
+        for role, source in self.sources.items():
+            identity[role] = [prints[source.files[0]], *self._variables[role]]
+            identity[f"the reading of {role}"] = source.adjusted or bool(source.parts)
+        given = {name: getattr(self.options, name) for name in ("decimal", "channel")}
+        return identity | given | {"layout": self.layout, "order": self.order}
 
-    def stack(
-        self, role: str, source: Source, frame: tuple[int, ...], patterns_last: bool
-    ) -> Stack:
+    def stack(self, role: str, source: Source, frame: Shape, patterns_last: bool) -> Stack:
         """Take `source` as y, or as something with one frame for all signals or one for each."""
         if role != "y" and len(frame) > 1:  # one image may serve all patterns
             image = frame[1:]
@@ -52,11 +102,19 @@ class Inputs:
                 pixels = source.read(self.limit)
                 whole = np.broadcast_to(pixels, frame)
                 source, patterns_last = in_memory(source.name, whole), False
-        stack = self._stacks[role] = stack_of(source, frame, self.options.layout, patterns_last)
-        if stack.batch not in ((), self.batch):
+        stack = self.stacks[role] = stack_of(source, frame, self.layout, patterns_last, self.order)
+        y = self.stacks["y"]
+        if stack.count == 1 and role != "y":
+            stack = self.stacks[role] = replace(stack, batch=())
+        if stack.batch not in ((), y.batch):
             raise FileError(
                 f"{source.name} holds {stack.count} frames; it must hold one, or one for each of "
-                f"the {self._stacks['y'].count} signals"
+                f"the {y.count} signals"
+            )
+        as_pixels = role != "x0" and len(frame) < len(stack.frame) == len(y.frame)
+        if as_pixels and stack.frame != y.frame:
+            raise FileError(
+                f"{source.name} has frames of shape {stack.frame}, but {y.source.name} of {y.frame}"
             )
         return stack
 
@@ -70,21 +128,23 @@ class Inputs:
             if spec is not None:
                 frame = (A.in_shape, False) if role == "x0" else (A.out_shape, patterns_last)
                 self.stack(role, self.open(role, spec), *frame)
+        if self.options.channel is not None and all(s.channels == 1 for s in self.sources.values()):
+            raise FileError(f"{y.name} has no channels to pick from; leave out --channel")
 
     @property
-    def batch(self) -> tuple[int, ...]:
-        return self._stacks["y"].batch
+    def batch(self) -> Shape:
+        return self.stacks["y"].batch
 
     def sample(self, role: str) -> Any:
         """A value of the same type as the input in this role, or None if there is none."""
-        if role in self._stacks:
-            return np.zeros(1, self._stacks[role].source.dtype)
+        if role in self.stacks:
+            return np.zeros(1, self.stacks[role].source.dtype)
         return self.offset if role == "offset" else None
 
     def frames(self, start: int, stop: int) -> Frames:
-        rows = {role: stack.rows(start, stop, self.limit) for role, stack in self._stacks.items()}
+        rows = {role: stack.rows(start, stop, self.limit) for role, stack in self.stacks.items()}
         y = rows["y"].astype(checks.floating(rows["y"].dtype), copy=False)  # counts must not wrap
-        valid = rows["valid"] != 0 if "valid" in rows else None
+        valid = self._mask(rows["valid"]) if "valid" in rows else None
         if "dark" in rows:
             y = y - rows["dark"].astype(y.dtype)
         if "background" in rows:
@@ -99,3 +159,22 @@ class Inputs:
             for role, x in (("offset", offset), ("x0", rows.get("x0")))
         )
         return Frames(self.correct(y, valid), valid, offset, x0)
+
+    def _mask(self, marks: np.ndarray) -> np.ndarray:
+        name = self.sources["valid"].name
+        if np.isnan(marks).any():
+            raise FileError(f"{name} holds NaN; --valid takes zero or nonzero for each reading")
+        valid = marks != 0
+        if valid.mean() < 0.5 and not self._mask_seen:
+            self._mask_seen = True
+            remark(
+                f"--valid {name} drops {1 - valid.mean():.0%} of the readings; it must be zero at "
+                "the bad ones, and many detectors mark those with 1"
+            )
+        return valid
+
+
+def _is_colour_array(source: Source) -> bool:
+    """A colour image that was saved as a plain array, with its channels last."""
+    plain = source.channels == 1 and not source.images
+    return plain and len(source.shape) > 2 and 1 < source.shape[-1] <= MOST_CHANNELS

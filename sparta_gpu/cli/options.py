@@ -1,11 +1,13 @@
-"""The options that `solve` and `hologram` share."""
+"""The options that the commands share."""
 
 import argparse
 import math
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from ..files.channels import COLOURS
 from ..jobs.request import SIGNALS
 from ..methods import METHODS, Auto
 from ..operators.bases import DCT, Wavelet
@@ -34,6 +36,37 @@ def _chunk(text: str) -> int:
     return int(text)
 
 
+def _channel(text: str) -> int | str:
+    if text.isdecimal():
+        return int(text)
+    if text.lower() not in (*COLOURS, "all"):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number from 0, red, green, blue or all"
+        )
+    return text.lower()
+
+
+def add_frames(parser: argparse.ArgumentParser, metavar: str, what: str) -> None:
+    """The measurements, as `options.y`: a list, for `Inputs.open` or `Inputs.open_images`."""
+    parser.add_argument(
+        "y", metavar=metavar, nargs="+", help=f"{what}: a file, several, or a folder"
+    )
+
+
+def add_reading(add: Callable[..., object]) -> None:
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="a text file's decimal mark, if in doubt",
+    )
+    add(
+        "--channel",
+        type=_channel,
+        help="of images with several: a number from 0, red, green, blue, or all as frames",
+    )
+
+
 def add_shared(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the signal").add_argument
     add(
@@ -50,14 +83,9 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
     add(
         "--layout",
         choices=("rows", "columns"),
-        help="how signals are stacked, if shapes allow both",
+        help="whether signals lie along the first axis or the last, if shapes allow both",
     )
-    add(
-        "--decimal",
-        choices=(".", ","),
-        metavar="MARK",
-        help="a text file's decimal mark, if in doubt",
-    )
+    add_reading(add)
 
     add = parser.add_argument_group("the solver").add_argument
     add("--method", choices=METHODS, default="auto", help="default: auto")

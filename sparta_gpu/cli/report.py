@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import sys
 from collections import Counter
 from typing import Any
 
@@ -19,6 +20,19 @@ AS_FLAGS = {
     "max_iter": "--max-iter",
     "False in `valid`": "with --valid",
 }
+
+
+def remark(text: str) -> None:
+    print(f"sparta: {text}", file=sys.stderr)
+
+
+def _outcomes(columns: Columns) -> list[str]:
+    """Each signal's status, but "dark" for a frame of zeros, which zero fits with no work."""
+    rows = zip(columns["status"], columns["iterations"], columns["residual"], strict=True)
+    return [
+        "dark" if (status, iterations, residual) == ("converged", 0, 0) else status
+        for status, iterations, residual in rows
+    ]
 
 
 def _with_flags(message: str) -> str:
@@ -45,6 +59,7 @@ def report(
 ) -> int:
     count, recovered = len(columns["success"]), sum(columns["success"])
     shown = columns["success"].index(False) if recovered < count else 0
+    outcomes = Counter(_outcomes(columns))
     written = {
         name: path and str(path)
         for name, path in (("output", options.output), ("plot", options.plot))
@@ -53,13 +68,12 @@ def report(
         columns = columns | {"message": [_with_flags(text) for text in columns["message"]]}
         each = {name: v if x.batch else v[0] for name, v in columns.items() if name != "history"}
         totals = {"signals": count, "recovered": recovered, "shape": x.shape, "seconds": seconds}
+        totals["dark_frames"] = outcomes["dark"]
         print(json.dumps(_strict(each | totals | about | written)))
     else:
         message = _with_flags(columns["message"][shown])
         if x.batch:
-            tally = ", ".join(
-                f"{n} {status}" for status, n in Counter(columns["status"]).most_common()
-            )
+            tally = ", ".join(f"{n} {status}" for status, n in outcomes.most_common())
             print(f"Recovered {recovered} of {count} signals ({tally}).")
             if recovered < count:
                 print(f"Signal {shown}: {message}")

@@ -1,18 +1,19 @@
 """`sparta solve`: measurements and a matrix or masks in, an estimate out."""
 
 import argparse
-import sys
 
 import numpy as np
 
-from ..files.source import FileError
+from ..files.source import FileError, Source, dense, require_room
+from ..files.stack import FEW
 from ..jobs.request import MEASURED
 from ..operators.adapters import as_operator
 from ..operators.fourier import CodedDiffraction
 from ..operators.protocol import Operator
 from .batch import run_batch
 from .inputs import Inputs
-from .options import add_shared
+from .options import add_frames, add_shared
+from .report import remark
 
 HELP = "recover signals from measurements and a matrix or masks"
 EXAMPLES = """\
@@ -21,13 +22,12 @@ EXAMPLES = """\
   sparta solve frames.tiff --masks masks.npy --signal nonnegative --centered -o images.tiff
   sparta solve long.h5 --matrix A.npy -o out.h5 --resume
 
-Files are .npy, .npz, .mat, HDF5, TIFF, PNG or text; FILE:NAME picks a variable."""
-
-MOST_PATTERNS = 16  # a last axis this short, and shorter than the others, counts the masks
+Files are .npy, .npz, .mat, HDF5, images, FITS, MRC or text. FILE:NAME picks one of the
+arrays that `sparta info FILE` lists."""
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("y", metavar="Y", help="the measurements of one signal, or of many")
+    add_frames(parser, "Y", "the measurements of one signal or many")
     group = parser.add_argument_group("the operator")
     either = group.add_mutually_exclusive_group(required=True)
     either.add_argument("--matrix", metavar="FILE", help="the m×n matrix A, dense or sparse")
@@ -38,6 +38,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         type=_shape,
         metavar="HxW",
         help="with --matrix: the signal is an image this size",
+    )
+    add(
+        "--order",
+        choices=("C", "F"),
+        help="with --matrix: images are flattened by rows (C, the default) or, as in MATLAB, by "
+        "columns (F)",
     )
     add(
         "--ndim",
@@ -64,22 +70,47 @@ def _shape(text: str) -> tuple[int, ...]:
 
 def _from_masks(options: argparse.Namespace, inputs: Inputs) -> tuple[Operator, bool]:
     """The operator, and whether its patterns are stored along the last axis, as in MATLAB."""
-    if options.shape is not None:
-        raise ValueError("--shape belongs to --matrix; masks have a shape of their own")
+    if options.shape is not None or options.order is not None:
+        raise ValueError("--shape and --order belong to --matrix; masks have a shape of their own")
     source = inputs.open("masks", options.masks)
-    masks, last = source.read(inputs.limit), False
-    masks = masks.toarray() if hasattr(masks, "toarray") else masks
+    masks, last = dense(source.read(inputs.limit)), False
     if masks.ndim in (1, options.ndim):
         masks = masks[None]
     elif masks.ndim != options.ndim + 1:
         raise FileError(f"{source.name} has shape {masks.shape}; set the signal's axes with --ndim")
-    elif options.layout != "rows" and masks.shape[-1] < min(*masks.shape[:-1], MOST_PATTERNS + 1):
+    elif options.layout != "rows" and masks.shape[-1] < min(*masks.shape[:-1], FEW + 1):
         masks, last = np.moveaxis(masks, -1, 0), True
-        print(
-            f"sparta: reading {source.name} as {len(masks)} masks along its last axis",
-            file=sys.stderr,
-        )
+        remark(f"reading {source.name} as {len(masks)} masks along its last axis")
     return CodedDiffraction(masks, oversample=options.oversample, centered=options.centered), last
+
+
+def _from_matrix(options: argparse.Namespace, inputs: Inputs, y: Source) -> Operator:
+    if options.centered or options.oversample != 1:
+        raise ValueError("--centered and --oversample belong to --masks")
+    source = inputs.open("matrix", options.matrix)
+    matrix, is_image = source.read(inputs.limit), len(options.shape or ()) > 1
+    A = as_operator(matrix, in_shape=options.shape)
+    inputs.order = "F" if options.order == "F" else None
+    try:
+        frame = inputs.stack("y", y, A.out_shape, False).frame
+    except FileError:
+        if A.out_shape[0] not in y.shape and source.shape[1] in y.shape:
+            raise FileError(
+                f"{source.name} has shape {source.shape} and {y.name} has shape {y.shape}; "
+                "the matrix needs a row for each reading, so it may be stored transposed"
+            ) from None
+        raise
+    if source.matlab and options.order is None and (is_image or len(frame) > 1):
+        remark(
+            f"images are flattened row by row, but {source.name} is from MATLAB, whose x(:) goes "
+            "column by column; give --order F for that, or --order C"
+        )
+    if inputs.order is None or not is_image:
+        return A
+    if isinstance(matrix, np.ndarray):
+        require_room(f"reordering {source.name}", matrix.nbytes, inputs.limit)
+    columns = np.arange(source.shape[1]).reshape(A.in_shape, order="F").ravel()
+    return as_operator(matrix[:, columns], in_shape=options.shape)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -88,15 +119,7 @@ def run(options: argparse.Namespace) -> int:
     if options.masks is not None:
         A, patterns_last = _from_masks(options, inputs)
     else:
-        if options.centered or options.oversample != 1:
-            raise ValueError("--centered and --oversample belong to --masks")
-        matrix = inputs.open("matrix", options.matrix).read(inputs.limit)
-        A = as_operator(matrix, in_shape=options.shape)
-        if A.out_shape[0] not in y.shape and matrix.shape[1] in y.shape:
-            raise FileError(
-                f"{options.matrix} has shape {matrix.shape} and {options.y} has shape {y.shape}; "
-                "the matrix needs a row for each reading, so it may be stored transposed"
-            )
+        A = _from_matrix(options, inputs, y)
     offset_file = None
     if options.offset is not None:
         try:

@@ -24,16 +24,26 @@ def replacing(path: Path, folder: Path | None = None) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
+def _same(target: Path, other: Path) -> bool:
+    return target == other.resolve() or (
+        target.exists() and other.exists() and target.samefile(other)
+    )
+
+
 def check_output(path: Path, suffixes: Collection[str], inputs: Iterable[Path] = ()) -> None:
     if path.suffix.lower() not in suffixes:
         raise FileError(f"cannot write {path}: the name must end in one of {', '.join(suffixes)}")
+    target = path.resolve()
     for other in inputs:
-        same = path.exists() and other.exists() and path.samefile(other)
-        if same or path.resolve() == other.resolve():
+        if _same(target, other):
             raise FileError(f"cannot write {path}: it would overwrite {other}; choose another name")
+        if _same(target.parent, other):
+            raise FileError(
+                f"cannot write {path} among the frames in {other}; choose another folder"
+            )
     if path.exists() and not path.is_file():
         raise FileError(f"cannot write {path}: it is a folder or a device, not a file")
-    if not (folder := path.resolve().parent).is_dir():
+    if not (folder := target.parent).is_dir():
         raise FileError(f"cannot write {path}: the folder {folder} does not exist")
     try:
         tempfile.TemporaryFile(dir=folder).close()

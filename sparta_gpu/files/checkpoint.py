@@ -2,8 +2,8 @@
 
 import hashlib
 import json
-import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,24 @@ from .results import load_result, save_result
 from .source import FileError, reading
 
 CHECKPOINT_VERSION = 1
+CHUNKS, SCRATCH = "chunk-*.npz", ".*.????????.*"  # the latter is what a killed process leaves
 
 
 def fingerprint(path: Path) -> str:
-    with path.open("rb") as file:
+    with reading(path), path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> Iterator[str]:
+    """The settings that differ. One that a side lacks is unchanged while it is None or False."""
+    for name in {**before, **now}:
+        old, new = before.get(name), now.get(name)
+        if isinstance(old, dict) and isinstance(new, dict):
+            yield from _changes(old, new)
+        elif old != new and (
+            (name in before and name in now) or not (old is False or new is False)
+        ):
+            yield name
 
 
 class Checkpoint:
@@ -28,32 +41,44 @@ class Checkpoint:
         self._manifest = self.folder / "run.json"
 
     def holds_work(self) -> bool:
-        return self._manifest.exists() and any(self.folder.glob("chunk-*.npz"))
+        return self._manifest.exists() and any(self.folder.glob(CHUNKS))
 
-    def begin(self, identity: Mapping[str, Any], chunk: int) -> int:
-        """Start a run, or take up the one that is here. Returns the chunk size to use."""
-        identity = json.loads(json.dumps(identity))
+    def begin(self, identity: Mapping[str, Any], chunk: int, linked: Sequence[Path] = ()) -> int:
+        """Start a run, or take up the one that is here. Returns the chunk size to use.
+
+        `linked` are the files that the inputs draw on, beyond those that `identity` covers.
+        """
+        identity, prints = json.loads(json.dumps(identity)), [fingerprint(p) for p in linked]
         if not self.holds_work():
             self.folder.mkdir(exist_ok=True)
-            self._clear("chunk-*.npz")
+            self._clear(CHUNKS)
             with replacing(self._manifest) as scratch:
-                run = {"version": CHECKPOINT_VERSION, "chunk": chunk, "identity": identity}
-                scratch.write_text(json.dumps(run, indent=1))
+                run = {"chunk": chunk, "identity": identity, "linked": prints}
+                scratch.write_text(json.dumps({"version": CHECKPOINT_VERSION, **run}, indent=1))
             return chunk
         with reading(self._manifest):
             run = json.loads(self._manifest.read_text())
             if run["version"] > CHECKPOINT_VERSION:
                 raise FileError(f"{self.folder} is from a newer sparta-gpu; upgrade to resume it")
-            before, chunk = dict(run["identity"]), int(run["chunk"])
-        if changed := [
-            name for name in before | identity if before.get(name) != identity.get(name)
-        ]:
+            changed, chunk = list(_changes(run["identity"], identity)), int(run["chunk"])
+            changed = changed or self._changed_files(run.get("linked"), linked, prints)
+        if changed:
             raise FileError(
                 f"cannot resume: {', '.join(changed)} changed since the run began. Go back to "
                 f"what it used, or delete {self.folder} to start again"
             )
-        self._clear(".*.????????.*")  # scratch files that a killed process left
+        self._clear(SCRATCH)
         return chunk
+
+    def _changed_files(
+        self, before: list[str] | None, paths: Sequence[Path], prints: list[str]
+    ) -> list[str]:
+        if before is None:  # release 0.1.0 took no fingerprints of these, so their dates must do
+            began = self._manifest.stat().st_mtime
+            return [str(path) for path in paths if path.stat().st_mtime > began][:1]
+        if len(before) != len(prints):
+            return ["the number of input files"]
+        return [str(p) for p, old, new in zip(paths, before, prints, strict=True) if old != new][:1]
 
     def _clear(self, pattern: str) -> None:
         for path in self.folder.glob(pattern):
@@ -78,4 +103,7 @@ class Checkpoint:
 
     def remove(self) -> None:
         self._manifest.unlink()  # first, so that a half-removed folder is never resumed
-        shutil.rmtree(self.folder)
+        self._clear(CHUNKS)
+        self._clear(SCRATCH)
+        with suppress(OSError):  # whatever else was put there stays
+            self.folder.rmdir()

@@ -1,12 +1,20 @@
-"""HDF5, and MATLAB's v7.3 layout within it: reversed axes, and sparse matrices as groups."""
+"""HDF5, and MATLAB's v7.3 layout within it: reversed axes, sparse groups, cells of references."""
 
+import os
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .matlab import flat_if_vector
-from .source import Index, Source, choose, in_memory, require_room
+from .hdf5_links import Files, Found, MissingFile, files_behind
+from .joining import concatenated
+from .matlab import NUMBERS, flat_if_vector, subscripts
+from .nexus import attribute, pointed_to
+from .source import Entry, Index, Settings, Shape, Source, in_memory, require_room
+
+MATLAB_OWN = (b"#refs#", b"#subsystem#")  # what cells, strings and tables hold
 
 
 def _number_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -25,30 +33,22 @@ def _numbers(data: Any) -> np.ndarray:
     return out
 
 
-def _listing(file: Any) -> dict[str, tuple[int, ...]]:
-    import h5py
-
-    shapes: dict[str, tuple[int, ...]] = {}
-
-    def note(name: str, item: Any) -> None:
-        if name.startswith("#") or "MATLAB_sparse" in item.parent.attrs:
-            return
-        if "MATLAB_sparse" in item.attrs:
-            shapes[name] = (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1)
-        elif isinstance(item, h5py.Dataset) and _number_type(item.dtype).kind in "biufc":
-            is_text = item.attrs.get("MATLAB_class") in (b"char", "char")
-            if item.shape is not None and not is_text and "MATLAB_empty" not in item.attrs:
-                shapes[name] = item.shape[::-1] if _from_matlab(item) else item.shape
-
-    file.visititems(note)
-    return shapes
+def _shape(item: Any) -> Shape | None:
+    """The shape of an array of numbers, and None for anything else."""
+    if "MATLAB_sparse" in item.attrs:
+        return int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+    kind = attribute(item, "MATLAB_class")
+    try:
+        if getattr(item, "shape", None) is None or _number_type(item.dtype).kind not in "biufc":
+            return None
+    except TypeError:  # a type that NumPy has no equivalent of
+        return None
+    if kind is None:
+        return tuple(item.shape)
+    return item.shape[::-1] if kind in NUMBERS and "MATLAB_empty" not in item.attrs else None
 
 
-def _from_matlab(item: Any) -> bool:
-    return "MATLAB_class" in item.attrs
-
-
-def _sparse(name: str, group: Any, shape: tuple[int, ...], limit: int | None) -> Any:
+def _sparse(name: str, group: Any, shape: Shape, limit: int | None) -> Any:
     import scipy.sparse
 
     require_room(name, sum(part.nbytes for part in group.values()), limit)
@@ -60,24 +60,105 @@ def _sparse(name: str, group: Any, shape: tuple[int, ...], limit: int | None) ->
     return matrix
 
 
-def open_hdf5(path: Path, variable: str | None, limit: int | None) -> Source:
+def _source(
+    name: str, files: tuple[Path, ...], ref: Any, shape: Shape, limit: int | None
+) -> Source:
+    """The array that `ref` points to in the last of `files`."""
     import h5py
 
-    with h5py.File(path, "r") as file:
-        shapes = _listing(file)
-        chosen = choose(path, variable and variable.strip("/"), shapes)
-        name, item, shape = f"{path}:{chosen}", file[chosen], shapes[chosen]
+    with h5py.File(files[-1], "r") as file:
+        item = file[ref]
         if "MATLAB_sparse" in item.attrs:
-            return in_memory(name, _sparse(name, item, shape, limit))
-        dtype, reverse = _number_type(item.dtype), _from_matlab(item)
-    shown = flat_if_vector(shape) if reverse else shape
+            return in_memory(name, _sparse(name, item, shape, limit), files=files, matlab=True)
+        dtype, matlab = _number_type(item.dtype), "MATLAB_class" in item.attrs
+        behind = tuple(files_behind(Found(item, files)))
+    shown = flat_if_vector(shape) if matlab else shape
 
     def fetch(index: Index) -> Any:
-        with h5py.File(path, "r") as file:
+        with h5py.File(files[-1], "r") as file:
             if shown != shape:
-                return _numbers(file[chosen][()]).reshape(shown)[index]
-            return (
-                _numbers(file[chosen][index[::-1]]).T if reverse else _numbers(file[chosen][index])
-            )
+                return _numbers(file[ref][()]).reshape(shown)[index]
+            return _numbers(file[ref][index[::-1]]).T if matlab else _numbers(file[ref][index])
 
-    return Source(name, shown, dtype, fetch)
+    return Source(name, shown, dtype, fetch, files=behind, matlab=matlab)
+
+
+def _entry(name: str, found: Found, limit: int | None) -> Entry | None:
+    if (shape := _shape(found.item)) is None:
+        return None
+    return Entry(shape, partial(_source, name, found.files, found.item.ref, shape, limit))
+
+
+def _referred(found: Found, cell: bool) -> Iterator[tuple[str, Found]]:
+    """The elements of a MATLAB cell array, or one field of each element of a struct array."""
+    refs, file = found.item[()].T, found.item.file
+    for subscript, place in subscripts(refs.shape, cell):
+        yield subscript, Found(file[refs[place]], found.files)
+
+
+def _members(files: Files, found: Found) -> Iterator[tuple[str, Found | MissingFile]]:
+    """What lies one level within an item, with what that adds to its name."""
+    import h5py
+
+    item, kind = found.item, attribute(found.item, "MATLAB_class")
+    if kind == "cell" and "MATLAB_empty" not in item.attrs:
+        yield from _referred(found, cell=True)
+    if not isinstance(item, h5py.Group) or kind not in (None, "struct"):
+        return
+    for step in (step for step in item.id if step not in MATLAB_OWN):
+        name = ("." if kind else "/") + os.fsdecode(step)
+        try:
+            member = files.follow(found, step)
+        except MissingFile as error:
+            yield name, error
+            continue
+        if member is None:
+            continue
+        is_refs = getattr(member.item, "dtype", None) == h5py.ref_dtype
+        if kind and is_refs and "MATLAB_class" not in member.item.attrs:
+            yield from ((at + name, field) for at, field in _referred(member, cell=False))
+        else:
+            yield name, member
+
+
+def _refuse(error: Exception) -> Source:
+    raise error
+
+
+def hdf5_arrays(path: Path, settings: Settings) -> dict[str, Entry]:
+    """Every array once, under the first name that leads to it."""
+    arrays, seen = {}, set()
+
+    def visit(name: str, found: Found) -> None:
+        if found.item.id in seen:
+            return
+        seen.add(found.item.id)
+        if entry := _entry(f"{path}:{name[1:]}", found, settings.limit):
+            arrays[name[1:]] = entry
+            return
+        for ending, member in _members(files, found):
+            if isinstance(member, Found):
+                visit(name + ending, member)
+            else:
+                arrays[(name + ending)[1:]] = Entry(None, partial(_refuse, member))
+
+    with Files() as files:
+        visit("", files.root(path))
+    return arrays
+
+
+def find_hdf5(path: Path, wanted: str | None, settings: Settings) -> Source | None:
+    """The array at a path in the file, or the one that the file or a group in it points to."""
+    within = (wanted or "").strip("/")
+    with Files() as files:
+        if (start := files.follow(files.root(path), within)) is None:
+            return None
+        places = {"": start} if _shape(start.item) is not None else pointed_to(files, start)
+        names = [f"{path}:" + f"{within}/{name}".strip("/") for name in places]
+        entries = [
+            _entry(*pair, settings.limit) for pair in zip(names, places.values(), strict=True)
+        ]
+    parts = [entry.open() for entry in entries if entry]
+    if not parts or len(parts) < len(entries):
+        return None
+    return parts[0] if len(parts) == 1 else concatenated(names[0].rpartition("/")[0], parts)

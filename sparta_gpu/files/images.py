@@ -1,84 +1,97 @@
-"""TIFF stacks and PNG, at their full bit depth."""
+"""PNG, BMP, JPEG, GIF and PGM, through Pillow, with the counts that were stored."""
 
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+import importlib
+import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .source import FileError, Index, Source, in_memory, require_room
+from .channels import one_channel
+from .errors import optional_reader
+from .source import FileError, Index, Settings, Source, require_room
+
+# The plugins are called directly, since `Image.open` has a size limit of its own.
+PLUGINS = {"png": "Png", "bmp": "Bmp", "jpeg": "Jpeg", "gif": "Gif", "pnm": "Ppm"}
+# Modes whose numbers are not brightnesses.
+CONVERTED = {"P": "RGB", "PA": "RGBA", "CMYK": "RGB", "YCbCr": "RGB"}
+
+Decoder = Callable[[Any], np.ndarray]  # the current frame of an open image
+Pixels = tuple[int, np.dtype[Any], Decoder]  # with the samples in a pixel, and their type
 
 
-@contextmanager
-def _complaints() -> Iterator[list[str]]:
-    """tifffile logs a broken chain of pages and goes on with fewer; this collects what it logs."""
-    logger, heard = logging.getLogger("tifffile"), []
-
-    def hear(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
-            heard.append(record.getMessage())
-        return False
-
-    logger.addFilter(hear)
-    try:
-        yield heard
-    finally:
-        logger.removeFilter(hear)
+def _open(path: Path, kind: str) -> Any:
+    plugin = importlib.import_module(f"PIL.{PLUGINS[kind]}ImagePlugin")
+    return getattr(plugin, f"{PLUGINS[kind]}ImageFile")(path)
 
 
-def _grey(path: Path, pixels: np.ndarray) -> np.ndarray:
-    """One channel of a grey image that was saved in colour."""
-    colours = pixels[..., : 3 if pixels.shape[-1] >= 3 else 1]
-    if (colours != colours[..., :1]).any():
-        raise FileError(f"{path} is a colour image; save the channel that was measured as grey")
-    return colours[..., 0]
+def _plain(image: Any) -> Pixels:
+    from PIL import ImageMode
+
+    mode = CONVERTED.get(image.mode, image.mode)
+    described = ImageMode.getmode(mode)
+
+    def decode(frame: Any) -> np.ndarray:
+        return np.asarray(frame if frame.mode == mode else frame.convert(mode))
+
+    return len(described.bands), np.dtype(described.typestr), decode
 
 
-def open_tiff(path: Path) -> Source:
-    import tifffile
-
-    with _complaints() as heard, tifffile.TiffFile(path) as file:
-        series, count, last = file.series, len(file.pages), file.pages[-1]
-        end = max(sum(strip) for strip in zip(last.dataoffsets, last.databytecounts, strict=True))
-        if heard or end > path.stat().st_size:
-            raise FileError(
-                f"{path} is truncated or damaged: {(heard or ['its data are cut off'])[0]}"
-            )
-        series = [part for part in series if not part.keyframe.is_reduced] or series  # no previews
-        shape, dtype, page = series[0].shape, series[0].dtype, file.pages[0].shape
-        if len(series) > 1:  # frames that were appended one at a time
-            if any(part.shape != shape or part.dtype != dtype for part in series):
-                raise FileError(f"{path} holds images of different sizes or types")
-            shape = (len(series), *shape)
-        colour, parts = series[0].axes.endswith("S"), len(series)
-        paged = len(shape) > len(page) and count * np.prod(page) == np.prod(shape)
-
-    def fetch(index: Index) -> Any:
-        with _complaints(), tifffile.TiffFile(path) as file:
-            if paged:
-                each, wanted = count // shape[0], range(shape[0])[index[0]]
-                file.pages.useframes = parts == 1
-                pixels = np.empty((len(wanted) * each, *page), dtype)
-                for i in range(len(pixels)):
-                    pixels[i] = file.pages[wanted.start * each + i].asarray()
-                pixels, index = pixels.reshape(len(wanted), *shape[1:]), (slice(None), *index[1:])
-            else:
-                pixels = file.asarray()
-        return (_grey(path, pixels) if colour else pixels)[index]
-
-    return Source(str(path), tuple(shape[:-1] if colour else shape), np.dtype(dtype), fetch)
-
-
-def open_png(path: Path, limit: int | None) -> Source:
-    from PIL import PngImagePlugin
-
+def _png(path: Path, image: Any) -> Pixels:
+    """Pillow keeps only the high byte of 16-bit colour."""
     with path.open("rb") as file:
         depth, colour_type = file.read(26)[24:]
-    if depth == 16 and colour_type != 0:
-        raise FileError(f"{path} has 16-bit colour or alpha; save it as 16-bit grey, or as TIFF")
-    with PngImagePlugin.PngImageFile(path) as image:
-        require_room(path, image.width * image.height * (4 if colour_type else 2), limit)
-        pixels = np.asarray(image.convert("RGB") if image.mode == "P" else image)
-    return in_memory(str(path), _grey(path, pixels) if pixels.ndim == 3 else pixels)
+    if depth < 16 or colour_type == 0:
+        return _plain(image)
+    if image.n_frames > 1:
+        raise FileError(f"{path} is an animation in 16-bit colour; save it as TIFF")
+    codecs = optional_reader("imagecodecs", f"{path} has 16-bit colour or alpha")
+    samples = {2: 3, 4: 2, 6: 4}[colour_type]
+    return samples, np.dtype("u2"), lambda _: codecs.png_decode(path.read_bytes())[..., :samples]
+
+
+def _netpbm(path: Path, image: Any) -> Pixels:
+    """Pillow stretches the counts of, say, a 12-bit camera over 16 bits."""
+    if image.mode in ("1", "F"):
+        return _plain(image)
+    codec, _, offset, arguments = image.tile[0]
+    samples, full = len(image.getbands()), 65535 if image.mode == "I" else 255
+    top = full if codec == "raw" else arguments[-1]
+    dtype = np.dtype(">u2" if top > 255 else "u1")
+    if codec == "ppm_plain":
+        if top > full:
+            raise FileError(f"{path} has 16-bit colour as text; save it in binary, or as TIFF")
+        return samples, dtype, lambda frame: np.rint(np.asarray(frame) * (top / full))
+    count = image.width * image.height * samples
+    with path.open("rb") as file:
+        file.seek(offset + count * dtype.itemsize)
+        if file.read(16).lstrip().startswith(b"P"):
+            raise FileError(f"{path} holds several images; split them, or save them as TIFF")
+    return samples, dtype, lambda _: np.fromfile(path, dtype, count, offset=offset)
+
+
+def open_image(path: Path, kind: str, settings: Settings) -> Source:
+    with _open(path, kind) as image:
+        special = {"png": _png, "pnm": _netpbm}.get(kind)
+        samples, dtype, decode = special(path, image) if special else _plain(image)
+        frame = (image.height, image.width, samples)[: 2 + (samples > 1)]
+        # An animated PNG may start with a still for programs that cannot play it.
+        numbers = range(bool(image.info.get("default_image")), getattr(image, "n_frames", 1))
+    size = f"{path}, an image of {frame[0]}×{frame[1]} pixels,"
+    require_room(size, math.prod(frame) * dtype.itemsize, settings.limit)
+    several = len(numbers) > 1
+
+    def fetch(index: Index) -> Any:
+        wanted, within = (numbers[index[0]], index[1:]) if several else (numbers, index)
+        frames = []
+        with _open(path, kind) as image:
+            for number in wanted:
+                image.seek(number)
+                frames.append(decode(image).reshape(frame)[within].astype(dtype))
+        return np.stack(frames) if several else frames[0]
+
+    source = Source(str(path), (len(numbers),) * several + frame, dtype, fetch, images=True)
+    if samples == 1:
+        return source
+    return one_channel(source, -1, settings.channel, colour=samples > 2, alpha=samples != 3)

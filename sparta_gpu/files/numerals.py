@@ -8,6 +8,7 @@ import numpy as np
 
 from .source import FileError
 
+LONGEST_NUMBER = 400  # characters; the largest double has 309 digits
 SPACERS = " \u00a0\u202f'’"
 # "1,234" and "1.234" are each a thousand in one country and a little over one in another.
 EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -19,6 +20,8 @@ GROUPED = {
 
 def _parse(cell: str, mark: str) -> complex | None:
     other = "," if mark == "." else "."
+    if len(cell) > LONGEST_NUMBER:
+        return None
     if GROUPED[mark].fullmatch(cell):
         cell = re.sub(f"[{other}{SPACERS}]", "", cell)
     if other in cell or "_" in cell:
@@ -42,7 +45,7 @@ def is_number(cell: str) -> bool:
 
 def decimal_mark(name: object, cells: Iterable[str], delimiter: str) -> str:
     """The mark that the first telling cell shows."""
-    doubtful = None
+    doubtful, whole = None, set()
     for cell in cells:
         if EITHER_WAY.fullmatch(cell):
             doubtful = cell if doubtful is None or "," in cell else doubtful
@@ -50,7 +53,11 @@ def decimal_mark(name: object, cells: Iterable[str], delimiter: str) -> str:
             fitting = [mark for mark in ".," if _parse(cell, mark) is not None]
             if len(fitting) == 1:
                 return fitting[0]
-    if doubtful is not None and ("," in doubtful or delimiter == ";"):
+        elif (digits := cell.lstrip("+-")).isdigit():
+            whole.add(len(digits))
+    # Counts with grouped thousands look like this: 911 beside 2.816, and never 2816.
+    like_counts = delimiter != "," and 0 < max(whole, default=0) <= 3
+    if doubtful is not None and ("," in doubtful or delimiter == ";" or like_counts):
         raise FileError(
             f"{name}: in {doubtful!r} the mark could be a decimal one or group thousands; "
             "give the decimal mark with --decimal , or --decimal ."

@@ -2,15 +2,17 @@
 
 import math
 import zipfile
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from ..jobs.memory import size_text
-from .source import FileError, Index, Source, choose, in_memory, require_room
+from .source import Entry, FileError, Index, Settings, Source, in_memory, require_room
 
 Header = tuple[tuple[int, ...], bool, np.dtype[Any]]  # shape, Fortran order, dtype
+SPARSE_PARTS = {"format", "shape", "data"}
 
 
 def _header(name: object, file: IO[bytes], length: int) -> Header:
@@ -48,23 +50,37 @@ def npz_headers(path: Path) -> dict[str, Header]:
     return headers
 
 
-def open_npz(path: Path, variable: str | None, limit: int | None) -> Source:
-    headers = npz_headers(path)
-    sizes = {name: math.prod(shape) * dtype.itemsize for name, (shape, _, dtype) in headers.items()}
-    if variable is None and {"format", "shape", "data"} <= headers.keys():
-        import scipy.sparse
+def _bytes(header: Header) -> int:
+    return math.prod(header[0]) * header[2].itemsize
 
-        require_room(path, sum(sizes.values()), limit)
-        return in_memory(str(path), scipy.sparse.load_npz(path).tocsr())
-    shapes = {name: shape for name, (shape, _, dtype) in headers.items() if dtype.kind not in "SU"}
-    chosen = choose(path, variable, shapes)
-    shape, fortran, dtype = headers[chosen]
+
+def find_npz(path: Path, variable: str | None, settings: Settings) -> Source | None:
+    """A sparse matrix that SciPy saved, which is several arrays."""
+    headers = npz_headers(path)
+    if variable is not None or not headers.keys() >= SPARSE_PARTS:
+        return None
+    import scipy.sparse
+
+    require_room(path, sum(map(_bytes, headers.values())), settings.limit)
+    return in_memory(str(path), scipy.sparse.load_npz(path).tocsr())
+
+
+def npz_arrays(path: Path, settings: Settings) -> dict[str, Entry]:
+    return {
+        name: Entry(header[0], partial(_member, path, name, header, settings.limit))
+        for name, header in npz_headers(path).items()
+        if header[2].kind not in "SU"
+    }
+
+
+def _member(path: Path, chosen: str, header: Header, limit: int | None) -> Source:
+    shape, fortran, dtype = header
 
     def fetch(index: Index) -> Any:
         """Only the stretch of the slowest axis that is asked for is held."""
         axis = -1 if fortran else 0
         sides, cuts = list(shape or (1,)), list(index or (slice(None),))
-        wanted, stride = range(sides[axis])[cuts[axis]], sizes[chosen] // sides[axis]
+        wanted, stride = range(sides[axis])[cuts[axis]], _bytes(header) // sides[axis]
         require_room(f"{path}:{chosen}", len(wanted) * stride, limit)
         with zipfile.ZipFile(path) as archive, archive.open(f"{chosen}.npy") as file:
             _header(path, file, archive.getinfo(f"{chosen}.npy").file_size)

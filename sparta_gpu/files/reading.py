@@ -1,69 +1,148 @@
-"""Opening `file` or `file:variable`. The format is told from the content, not the name."""
+"""Opening `file`, `file:name`, a folder or a list, whatever the format."""
 
+import os
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from . import hdf5, images, matlab, numpy_files, text
-from .source import FileError, Source, in_memory, reading
+import numpy as np
 
-HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
-TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-BINARY_SUFFIXES = {".npy", ".npz", ".mat", ".h5", ".hdf5", ".tif", ".tiff", ".png"}
+from ..arrays import checks
+from . import folders, hdf5, images, instruments, matlab, numpy_files, text, tiff
+from .formats import format_of as format_of
+from .source import Entry, FileError, Settings, Source, choose, reading, require_room
+
+
+class Container(NamedTuple):
+    """A format that holds arrays by name."""
+
+    arrays: Callable[[Path, Settings], dict[str, Entry]]
+    # The way to an array without listing them all, or to the one that the format itself means.
+    find: Callable[[Path, str | None, Settings], Source | None] = lambda *_: None
+
+
+CONTAINERS = {
+    "npz": Container(numpy_files.npz_arrays, numpy_files.find_npz),
+    "matlab": Container(matlab.mat_arrays, matlab.find_mat),
+    "matlab4": Container(matlab.mat_arrays, matlab.find_mat),
+    "hdf5": Container(hdf5.hdf5_arrays, hdf5.find_hdf5),
+    "tiff": Container(tiff.tiff_arrays, tiff.find_tiff),
+    "fits": Container(instruments.fits_arrays),
+}
+LONGEST_PATH = 4096
 
 
 def split_spec(spec: str) -> tuple[Path, str | None]:
-    """The file that `spec` names, and the variable if it names one."""
-    head, _, variable = spec.rpartition(":")
-    if Path(spec).exists() or not Path(head).is_file():
-        return Path(spec), None
-    return Path(head), variable or None
+    """The file that `spec` names, and the array if it names one. Both may hold colons."""
+    colons = [match.start() for match in re.finditer(":", spec[:LONGEST_PATH])]
+    for end in (len(spec), *reversed(colons)):
+        if os.path.lexists(spec[:end]):
+            return Path(spec[:end]), spec[end + 1 :] or None
+    return Path(spec), None
 
 
-def format_of(path: Path) -> str:
-    if not path.is_file():
-        raise FileError(
-            f"{path} is a folder, not a file" if path.is_dir() else f"{path} does not exist"
-        )
-    with reading(path), path.open("rb") as file:
-        head = file.read(520)
-    if not head:
-        raise FileError(f"{path} is empty")
-    if head.startswith(HDF5_MAGIC) or head[512:] == HDF5_MAGIC:
-        return "hdf5"
-    if head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI"):
-        return "matlab"
-    for name, magic in (
-        ("npy", b"\x93NUMPY"),
-        ("npz", b"PK"),
-        ("tiff", TIFF_MAGIC),
-        ("png", b"\x89PNG"),
-    ):
-        if head.startswith(magic) and (name != "npz" or head[2:3] < b" "):
-            return name
-    if path.suffix.lower() == ".mat" and head.startswith(b"# Created by Octave"):
-        raise FileError(f"{path} is in Octave's text format; save it with -v7")
-    if path.suffix.lower() in BINARY_SUFFIXES:
-        raise FileError(
-            f"{path} is truncated or damaged: it does not start as a {path.suffix} file does"
-        )
-    return "text"
-
-
-def open_source(spec: str, limit: int | None = None, decimal: str | None = None) -> Source:
-    """`limit` is the most bytes to hold at once; `decimal` settles a text file's decimal mark."""
-    path, variable = split_spec(spec)
+def _opened(path: Path, variable: str | None, settings: Settings) -> Source:
     kind = format_of(path)
+    if kind in CONTAINERS:
+        arrays, find = CONTAINERS[kind]
+        return find(path, variable, settings) or choose(path, variable, arrays(path, settings))
+    if variable is not None:
+        raise FileError(f"{path} holds one array and no names; leave out ':{variable}'")
+    if kind == "npy":
+        return numpy_files.open_npy(path)
+    if kind == "mrc":
+        return instruments.open_mrc(path)
+    if kind == "text":
+        return text.open_text(path, settings)
+    return images.open_image(path, kind, settings)
+
+
+def _open_path(path: Path, variable: str | None, settings: Settings) -> Source:
     with reading(path):
-        containers = {
-            "npz": numpy_files.open_npz,
-            "matlab": matlab.open_mat,
-            "hdf5": hdf5.open_hdf5,
-        }
-        if kind in containers:
-            return containers[kind](path, variable, limit)
-        if variable is not None:
-            raise FileError(f"{path} holds one array and no names; leave out ':{variable}'")
-        if kind == "npy":
-            return numpy_files.open_npy(path)
-        if kind == "text":
-            return in_memory(str(path), text.read_text(path, limit, decimal))
-        return images.open_tiff(path) if kind == "tiff" else images.open_png(path, limit)
+        if not path.is_dir():
+            source = _opened(path, variable, settings)
+            return replace(source, files=tuple(dict.fromkeys((path, *source.files))))
+        frames = folders.frames_in(path)
+    members = [(frame, partial(_open_path, frame, variable, settings)) for frame in frames]
+    source = folders.joined(str(path), members)
+    return replace(source, guarded=(path, *source.guarded))
+
+
+def open_source(
+    spec: str | Sequence[str],
+    limit: int | None = None,
+    decimal: str | None = None,
+    channel: int | str | None = None,
+) -> Source:
+    """One file or folder, or several in natural order. The rest is as in `Settings`."""
+    given = [spec] if isinstance(spec, str) else list(spec)
+    if not given or not all(given):
+        raise FileError("the name of a file is empty")
+    specs, settings = folders.natural_order(given), Settings(limit, decimal, channel)
+    members = [(p, partial(_open_path, p, name, settings)) for p, name in map(split_spec, specs)]
+    if len(specs) == 1:
+        return members[0][1]()
+    source = folders.joined(f"{specs[0]} … {specs[-1]}", members)
+    if specs != given:
+        remark = f"reading the {len(specs)} files in natural order, {source.name}"
+        return replace(source, remarks=(remark, *source.remarks))
+    return source
+
+
+def arrays_in(path: Path, settings: Settings) -> dict[str, Entry]:
+    """A file's named arrays. There are none in a folder, or in a file that is all one array."""
+    if os.path.isdir(path) or (kind := format_of(path)) not in CONTAINERS:
+        return {}
+    with reading(path):
+        arrays = CONTAINERS[kind].arrays(path, settings)
+        if kind in ("npz", "tiff") and (whole := CONTAINERS[kind].find(path, None, settings)):
+            return arrays if whole.guarded[1:] and len(arrays) > 1 else {}  # the rest of an OME set
+        return arrays
+
+
+def _with_arguments(message: object) -> str:
+    """The readers' messages name flags; in Python those are arguments."""
+    return re.sub(
+        r"--(channel|decimal) (\w+|[.,])",
+        lambda flag: f"{flag[1]}={flag[2]}" if flag[2].isdigit() else f'{flag[1]}="{flag[2]}"',
+        str(message),
+    )
+
+
+def read(
+    source: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    *,
+    channel: int | str | None = None,
+    decimal: str | None = None,
+) -> Any:
+    """Read an array as the command line does. Nothing is unpickled.
+
+    Parameters
+    ----------
+    source : a file, `"file:name"` for one of its arrays, or a folder or list of frames
+    channel : of an image with several: a number from 0, "red", "green", "blue", or "all"
+    decimal : "." or ",", the decimal mark of a text file that leaves it in doubt
+
+    Returns a NumPy array, or a SciPy sparse one if that is what was stored. A file that cannot be
+    read raises `ValueError`; a choice made on the caller's behalf gives a warning.
+    """
+    if decimal is not None:
+        checks.choice("decimal", decimal, (".", ","))
+    given = [source] if isinstance(source, str | os.PathLike) else source
+    try:
+        opened = open_source([os.fspath(one) for one in given], None, decimal, channel)
+        array = opened.read(None)
+        if isinstance(array, np.ndarray | np.generic):
+            if isinstance(array, np.memmap):
+                require_room(opened.name, array.nbytes, None)
+            own = type(array) is np.ndarray and array.flags.writeable
+            array = np.array(array, array.dtype.newbyteorder("="), copy=None if own else True)
+    except FileError as error:
+        raise FileError(_with_arguments(error)) from None
+    for remark in opened.remarks:
+        warnings.warn(_with_arguments(remark), stacklevel=2)
+    return array

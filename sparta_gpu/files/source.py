@@ -1,51 +1,46 @@
 """An array in a file, whose shape is known before any of it is read."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..jobs.memory import free_host_memory, size_text
+from .errors import FileError as FileError
+from .errors import reading as reading
+from .errors import require_room as require_room
 
 Index = tuple[slice, ...]
+Shape = tuple[int, ...]
+
+MOST_LISTED = 12  # arrays in one message
 
 
-class FileError(ValueError):
-    """A file that cannot be used. The message names the file and the cause."""
+class Settings(NamedTuple):
+    """What a file cannot say about itself."""
 
-
-@contextmanager
-def reading(name: object) -> Iterator[None]:
-    """Report whatever a format's library raises on a bad file as a `FileError`."""
-    try:
-        yield
-    except (FileError, MemoryError):
-        raise
-    except PermissionError:
-        raise FileError(f"{name} cannot be read: permission denied") from None
-    except Exception as error:
-        cause = " ".join(str(error).split()) or type(error).__name__
-        raise FileError(f"{name} is truncated or damaged ({cause})") from None
-
-
-def require_room(name: object, size: int, limit: int | None) -> None:
-    room = free_host_memory() if limit is None else limit
-    if size > room:
-        raise FileError(
-            f"{name} needs {size_text(size)} of memory, past the limit of {size_text(room)}"
-        )
+    limit: int | None = None  # the most bytes to hold at once
+    decimal: str | None = None
+    channel: int | str | None = None  # a number from 0, a colour, or "all"
 
 
 @dataclass(frozen=True)
 class Source:
     name: str
-    shape: tuple[int, ...]
+    shape: Shape
     dtype: np.dtype[Any]
     fetch: Callable[[Index], Any]  # reads the given slices, one an axis
-    mapped: bool = False  # whether what `fetch` returns stays on disk
+    mapped: bool = False  # whether `fetch` returns a view, of the disk or of what was read already
+    files: tuple[Path, ...] = ()  # all that the numbers come from, the one that was named first
+    guarded: tuple[Path, ...] = ()  # their folder, or the rest of their set: not to be written to
+    parts: tuple["Source", ...] = ()  # the members of a folder or list
+    images: bool = False  # whether the format says that the last two axes are an image
+    matlab: bool = False  # whether MATLAB's habits are to be expected
+    channels: int = 1  # how many there are to choose from
+    remarks: tuple[str, ...] = ()  # what the user should know about how it is read
+    adjusted: bool = False  # whether values or rows differ from a literal reading
 
     def __post_init__(self) -> None:
         if self.dtype.kind not in "biufc":
@@ -57,36 +52,54 @@ class Source:
     def read(self, limit: int | None, axis: int = 0, part: slice = slice(None)) -> Any:
         """All of the array, or `part` of one axis."""
         index = tuple(part if i == axis else slice(None) for i in range(len(self.shape)))
+        size = math.prod(sliced(self.shape, index)) * self.dtype.itemsize
         if not self.mapped:
-            sizes = (len(range(size)[cut]) for size, cut in zip(self.shape, index, strict=True))
-            require_room(self.name, math.prod(sizes) * self.dtype.itemsize, limit)
-        with reading(self.name):
+            require_room(self.name, size, limit)
+        with reading(self.name, size):
             return self.fetch(index)
 
 
-def in_memory(name: str, array: Any) -> Source:
+class Entry(NamedTuple):
+    """One of a file's named arrays. It has no shape if it lies in a file that is missing."""
+
+    shape: Shape | None
+    open: Callable[[], Source]
+
+
+def sliced(shape: Shape, index: Index) -> Shape:
+    return tuple(len(range(size)[cut]) for size, cut in zip(shape, index, strict=True))
+
+
+def in_memory(name: str, array: Any, **facts: Any) -> Source:
     """A source for an array, dense or sparse, that has been read already."""
 
     def fetch(index: Index) -> Any:
         return array if all(cut == slice(None) for cut in index) else array[index]
 
-    return Source(name, tuple(array.shape), array.dtype, fetch, mapped=True)
+    return Source(name, tuple(array.shape), array.dtype, fetch, mapped=True, **facts)
 
 
-def choose(path: object, wanted: str | None, shapes: Mapping[str, tuple[int, ...]]) -> str:
-    """The variable to read: the one named, or else the only one that is not a single number."""
-    listed = ", ".join(
-        f"{name} {'×'.join(map(str, shape))}".strip() for name, shape in shapes.items()
-    )
+def dense(array: Any) -> np.ndarray:
+    return np.asarray(array.toarray() if hasattr(array, "toarray") else array)
+
+
+def shape_text(shape: Shape | None) -> str:
+    return "in a missing file" if shape is None else "×".join(map(str, shape))
+
+
+def choose(path: object, wanted: str | None, arrays: Mapping[str, Entry]) -> Source:
+    """The array that is named, or else the only one that is not a single number."""
+    names = [
+        name for name, (shape, _) in arrays.items() if shape is None or math.prod(shape) > 1
+    ] or list(arrays)
+    if wanted in arrays or (wanted is None and len(names) == 1):
+        return arrays[names[0] if wanted is None else wanted].open()
+    shown = [f"{name} {shape_text(arrays[name].shape)}".strip() for name in names[:MOST_LISTED]]
+    listed = ", ".join(shown) + (len(arrays) > len(shown)) * ", and more that `sparta info` lists"
     if wanted is not None:
-        if wanted not in shapes:
-            raise FileError(f"{path} has no array called {wanted!r}; it has: {listed or 'none'}")
-        return wanted
-    candidates = [name for name, shape in shapes.items() if math.prod(shape) > 1] or list(shapes)
-    if not candidates:
-        raise FileError(f"{path} holds no array of numbers")
-    if len(candidates) > 1:
         raise FileError(
-            f"{path} holds several arrays ({listed}); pick one, as in {path}:{candidates[0]}"
+            f"{path} has no array of numbers called {wanted!r}; it has: {listed or 'none'}"
         )
-    return candidates[0]
+    if not names:
+        raise FileError(f"{path} holds no array of numbers")
+    raise FileError(f"{path} holds several arrays ({listed}); pick one, as in {path}:{names[0]}")

@@ -4,12 +4,12 @@ import codecs
 import csv
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from .numerals import decimal_mark, is_number, to_numbers
-from .source import FileError, require_room
+from .numerals import decimal_mark, to_numbers
+from .source import FileError, Settings, Source, in_memory, require_room
+from .tables import Row, table_in
 
 BYTES_PER_CHARACTER = 8  # held while a table is parsed
 MARKS = (
@@ -22,14 +22,8 @@ MARKS = (
 SPACED_SIGN = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.,]*(?:[eE][-+]?\d+)?\*?[ijIJ])")
 _PLAIN = r"\d+(,\d+)?([eE][-+]?\d+)?"
 ONE_COMMA = re.compile(rf"[-+]?{_PLAIN}([-+]{_PLAIN}[ij])?")  # real or complex
-# What a spreadsheet leaves in place of a number. Such a line is neither a comment nor a header.
-NO_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?])|n/a|NA|N/A")
+# A line that starts with a spreadsheet's error value, such as #DIV/0!, is no comment.
 COMMENT = re.compile(r'[ \t"]*(#(?!N/A|[A-Z/0]+[!?])|%|//|sep=|```)')
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
 
 
 def _decode(path: Path) -> str:
@@ -46,7 +40,8 @@ def _decode(path: Path) -> str:
     text = re.sub("[\ufeff\u200b]", "", text).rstrip("\0\x1a").replace("\u2212", "-")
     if re.search("[\0-\x08]", text):
         raise FileError(
-            f"{path} is in none of the formats .npy, .npz, .mat, HDF5, TIFF, PNG or text"
+            f"{path} is in none of the formats that can be read: .npy, .npz, .mat, HDF5, TIFF, "
+            "PNG, BMP, JPEG, GIF, PGM, FITS, MRC and text"
         )
     return text
 
@@ -56,6 +51,8 @@ def _cells(line: str, delimiter: str) -> list[str]:
         cells = [
             cell.strip('"') for cell in re.split("[ \t]+", SPACED_SIGN.sub(r"\1", line.strip()))
         ]
+    elif '"' not in line:
+        cells = line.split(delimiter)
     else:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     cells = [cell.strip() for cell in cells]
@@ -98,62 +95,61 @@ def _commas_alone(path: Path, lines: list[str]) -> str:
     )
 
 
-def _is_data(cells: list[str], width: int) -> bool:
-    """Mostly numbers, and about as wide as the table: a typo does not make a row a header."""
-    count = sum(is_number(cell) or NO_VALUE.fullmatch(cell) is not None for cell in cells)
-    garbled = width == 1 and re.fullmatch(r"[-+]?\d*[.,]\d+\S{1,2}", cells[0]) is not None
-    labelled = len(cells) == width == 2 and count == 1
-    return garbled or (2 * count > len(cells) and not labelled)
-
-
-def _counts_up(cells: list[str]) -> bool:
-    return any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1))
-
-
-def _table(rows: list[Row]) -> list[Row]:
-    """The rows of numbers, without titles, headers, or columns of labels or row numbers."""
-    width = len(rows[-1].cells)
-    for edge, inner in ((0, slice(1, None)), (-1, slice(-1))):
-        if width > 1 and not any(
-            is_number(row.cells[edge]) for row in rows if len(row.cells) == width
-        ):
-            return _table([Row(row.line, row.cells[inner]) for row in rows if row.cells[inner]])
-    start = next((i for i, row in enumerate(rows) if _is_data(row.cells, width)), len(rows) - 1)
-    first, rest = rows[start].cells, rows[start + 1 :]
-    fractional = any(not cell.lstrip("-").isdigit() for row in rest[:9] for cell in row.cells)
-    if len(first) > 1 and rest and (not first[0] or (fractional and len(first) > 2)):
-        start += _counts_up(first if first[0] else first[1:])  # columns headed by their numbers
-    body = rows[start:]
-    if (
-        start
-        and width > 1
-        and (len(body) > 2 or not rows[start - 1].cells[0])
-        and _counts_up([row.cells[0] for row in body])
-    ):
-        return [Row(row.line, row.cells[1:]) for row in body]
-    return body
-
-
-def read_text(path: Path, limit: int | None = None, decimal: str | None = None) -> np.ndarray:
-    """The table in a file; a single row or column comes back flat."""
-    require_room(path, BYTES_PER_CHARACTER * path.stat().st_size, limit)
-    lines = {
-        number: line
-        for number, line in enumerate(re.split("\r\n|\r|\n", _decode(path)), 1)
-        if re.search(r'[^\s,;|"]', line) and not COMMENT.match(line)
-    }
-    if not any(re.search(r"\d", line) for line in lines.values()):
-        raise FileError(f"{path} holds no numbers")
-    delimiter = _delimiter(path, list(lines.values()), decimal)
-    rows = _table([Row(number, _cells(line, delimiter)) for number, line in lines.items()])
-    mark = decimal or decimal_mark(path, (cell for row in rows for cell in row.cells), delimiter)
-    table = []
+def _numbers(path: Path, rows: list[Row], mark: str) -> np.ndarray:
+    first, table = next(row for row in rows if row.cells), []
     for line, cells in rows:
-        if len(cells) != len(rows[0].cells):
+        if cells and len(cells) != len(first.cells):
             raise FileError(
-                f"{path}, line {line}: {len(cells)} values, but line {rows[0].line} has "
-                f"{len(rows[0].cells)}; is a value missing, or the file cut short?"
+                f"{path}, line {line}: {len(cells)} values, but line {first.line} has "
+                f"{len(first.cells)}; is a value missing, or the file cut short?"
             )
-        table.append(to_numbers(f"{path}, line {line}", cells, mark))
-    array = np.array(table)
-    return array.reshape(-1) if 1 in array.shape else array
+        empty = np.broadcast_to(np.nan, len(first.cells))
+        table.append(to_numbers(f"{path}, line {line}", cells, mark) if cells else empty)
+    return np.array(table)
+
+
+def _gaps(rows: list[Row], blank: set[int]) -> list[str]:
+    """A remark on blank lines amid the rows, unless the whole table is spaced out with them."""
+    after = [row.line + 1 for row in rows[:-1] if row.line + 1 in blank]
+    return (
+        [f"line {after[0]} is blank, and is passed over"] if 0 < len(after) < len(rows) - 1 else []
+    )
+
+
+def open_text(path: Path, settings: Settings) -> Source:
+    """The table in a file; a single row or column comes back flat."""
+    require_room(path, BYTES_PER_CHARACTER * path.stat().st_size, settings.limit)
+    every = dict(enumerate(re.split("\r\n|\r|\n", _decode(path)), 1))
+    lines = {number: line for number, line in every.items() if not COMMENT.match(line)}
+    filled = {number: line for number, line in lines.items() if re.search(r'[^\s,;|"]', line)}
+    if not any(re.search(r"\d", line) for line in filled.values()):
+        raise FileError(f"{path} holds no numbers")
+    delimiter = _delimiter(path, list(filled.values()), settings.decimal)
+    # A row of empty cells has its delimiters or, in a single column, a pair of quotes.
+    blank = {
+        number
+        for number, line in lines.items()
+        if number not in filled and '""' not in line and (delimiter == " " or delimiter not in line)
+    }
+    rows = [
+        Row(number, _cells(line, delimiter) if number in filled else [])
+        for number, line in lines.items()
+        if number not in blank
+    ]
+    while not rows[-1].cells:  # a spreadsheet's padding
+        rows.pop()
+    rows, notes = table_in(rows)
+    if not any(row.cells for row in rows):
+        raise FileError(f"{path} holds no numbers")
+    cells = (cell for row in rows for cell in row.cells)
+    mark = settings.decimal or decimal_mark(path, cells, delimiter)
+    if empty := [row.line for row in rows if not row.cells]:
+        require_room(path, 8 * len(rows) * max(len(row.cells) for row in rows), settings.limit)
+        notes.append(f"line {empty[0]} is an empty row, and keeps its place as NaN")
+    array = _numbers(path, rows, mark)
+    return in_memory(
+        str(path),
+        array.reshape(-1) if 1 in array.shape else array,
+        remarks=tuple(f"{path}: {note}" for note in notes + _gaps(rows, blank)),
+        adjusted=bool(notes),
+    )

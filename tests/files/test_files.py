@@ -132,7 +132,7 @@ def test_png_depth_and_colour(tmp_path):
         np.testing.assert_array_equal(open_source(str(path)).read(None), wanted)
     Image.fromarray(np.dstack([grey, grey, ~grey])).save(path)
     with pytest.raises(FileError, match="colour"):
-        open_source(str(path))
+        open_source(str(path)).read(None)
 
 
 @pytest.mark.parametrize("name", [*WRITERS, "a.png"])

@@ -1,0 +1,79 @@
+"""Telling a file's format from its content."""
+
+import re
+from pathlib import Path
+from typing import IO
+
+from .errors import FileError, reading
+
+HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+SIGNATURES = {
+    "matlab": rb"MATLAB.{120}(IM|MI)|.{124}(\0\x01IM|\x01\0MI)",
+    "npy": rb"\x93NUMPY",
+    "npz": rb"PK[\0-\x1f]",
+    "tiff": rb"II[*+]\0|MM\0[*+]",
+    "png": rb"\x89PNG",
+    "jpeg": rb"\xff\xd8\xff",
+    "gif": rb"GIF8[79]a",
+    "bmp": rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",
+    "pnm": rb"P[1-6f]\s+(#[^\r\n]*+\s++)*+\d+\s",
+    "fits": rb"SIMPLE  =",
+    "mrc": rb".{208}MAP[ \0][\x44\x11\0]",
+}
+# Formats with no signature of their own, by the end of the name and what they can start with.
+UNSIGNED = {
+    "matlab4": (r"\.mat", rb"[\0-\x34]\0\0\0|\0\0[\x03\x04]."),
+    "fits": (r"\.f(its?|ts)\.gz", rb"\x1f\x8b"),
+    "mrc": (r"\.(mrcs?|st|map)", rb".{12}[\0-\x10]\0\0\0|.{12}\0\0\0[\0-\x10]"),
+}
+REFUSED = {
+    rb"# Created by Octave.*# name:": "is in Octave's text format; save it with -v7",
+    rb"version https://git-lfs": "is a Git LFS pointer; fetch the data with git lfs pull",
+    rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ": "is compressed as a whole; unpack it first",
+    rb"\xd0\xcf\x11\xe0": "is an Office document; save the sheet as CSV",
+}
+IMAGE_SUFFIXES = {
+    *(".tif", ".tiff", ".png", ".bmp", ".jpg", ".jpeg", ".gif", ".pgm", ".ppm", ".pbm", ".pnm"),
+    *(".fits", ".fit", ".fts", ".mrc", ".mrcs"),
+}
+ARRAY_SUFFIXES = {".npy", ".npz", ".mat", ".h5", ".hdf5", ".nxs", ".cxi"}
+TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".asc"}
+
+
+def _is_hdf5(file: IO[bytes]) -> bool:
+    """The signature comes first, or after a user block of 512 bytes times a power of two."""
+    offset = 0
+    while True:
+        file.seek(offset)
+        if (found := file.read(8)) in (HDF5_MAGIC, b""):
+            return bool(found)
+        offset = max(512, 2 * offset)
+
+
+def format_of(path: Path) -> str:
+    with reading(path):
+        if not path.is_file():
+            kind = "is a folder, not a file" if path.is_dir() else "is not a regular file"
+            raise FileError(f"{path} {kind if path.exists() else 'does not exist'}")
+        with path.open("rb") as file:
+            head = file.read(4096)
+            if _is_hdf5(file):
+                return "hdf5"
+    if not head:
+        raise FileError(f"{path} is empty")
+    for name, signature in SIGNATURES.items():
+        if re.match(signature, head, re.S):
+            return name
+    for name, (ending, start) in UNSIGNED.items():
+        if re.search(f"{ending}$", path.name, re.I) and re.match(start, head, re.S):
+            return name
+    for signature, advice in REFUSED.items():
+        if re.match(signature, head, re.S):
+            raise FileError(f"{path} {advice}")
+    suffix = path.suffix.lower()
+    saved_as_ascii = suffix == ".mat" and re.match(rb"\s*[-\d]", head)
+    if suffix in IMAGE_SUFFIXES | ARRAY_SUFFIXES and not saved_as_ascii:
+        raise FileError(
+            f"{path} does not start as a {path.suffix} file does; it is truncated, or misnamed"
+        )
+    return "text"
