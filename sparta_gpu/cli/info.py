@@ -3,6 +3,7 @@
 import argparse
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -91,17 +92,24 @@ def _openers(spec: str, settings: Settings) -> dict[str, Callable[[], Source]]:
 
 
 def run(options: argparse.Namespace) -> int:
-    settings, code = Settings(None, options.decimal, options.channel), 0
+    settings, faults = Settings(None, options.decimal, options.channel), []
+
+    @contextmanager
+    def going_on() -> Iterator[None]:
+        try:
+            yield
+        except FileError as error:
+            remark(f"error: {error}")
+            faults.append(error)
+
     for spec in options.files:
         table: list[tuple[str, ...]] = []
-        for name, opener in _openers(spec, settings).items():
-            try:
-                table += _lines(name, opener, settings)
-            except FileError as error:
-                remark(f"error: {error}")
-                code = BAD_INPUT
+        with going_on():
+            for name, opener in _openers(spec, settings).items():
+                with going_on():
+                    table += _lines(name, opener, settings)
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         for line in table:
             text = "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True))
             print(text.rstrip().encode(errors="backslashreplace").decode())
-    return code
+    return BAD_INPUT if faults else 0

@@ -131,10 +131,11 @@ def image_layout(source: Source) -> str:
     aspect = {way: max(pair) / min(pair) for way, pair in sides.items()}
     count = {way: math.prod(shape) // math.prod(pair) for way, pair in sides.items()}
     usual, other = ("columns", "rows") if source.matlab else ("rows", "columns")
-    if count[usual] <= min(FEW, min(sides[usual]) - 1) or aspect[usual] <= aspect[other]:
+    few = {way: count[way] <= FEW and count[way] < min(sides[way]) for way in sides}
+    if few[usual] or aspect[usual] == 1 or (aspect[usual] <= OBLONG and aspect[other] > 1):
         return usual
-    if aspect[usual] <= OBLONG and aspect[other] > 1:
+    if aspect[usual] <= aspect[other] and not few[other]:
         return usual
-    if aspect[usual] > OBLONG and (count[other] <= FEW or aspect[other] == 1):
+    if aspect[usual] > max(OBLONG, aspect[other]) and (few[other] or aspect[other] == 1):
         return other
     raise _undecided(source)

@@ -11,29 +11,9 @@ from PIL import Image
 import sparta_gpu as sg
 from bench.problems import quarter_masks, sparse_signal
 from helpers import batch_problem, bead_distances
-from sparta_gpu.cli import main
 from sparta_gpu.files.reading import open_source
 
 A, X, Y = batch_problem(5)
-
-
-@pytest.fixture
-def sparta(tmp_path, monkeypatch, capsys):
-    """Runs a command in a folder with A.npy, y.npy and Y.npy; returns what it printed."""
-    monkeypatch.chdir(tmp_path)
-    for name, array in (("A", A), ("y", Y[0]), ("Y", Y)):
-        np.save(f"{name}.npy", array)
-
-    def run(line, code=0):
-        try:
-            ended = main(line.split())
-        except SystemExit as stop:
-            ended = stop.code
-        printed = "".join(capsys.readouterr())
-        assert ended == code, printed
-        return printed
-
-    return run
 
 
 def worst(x, truth, ndim=1):
@@ -176,5 +156,5 @@ def test_the_demo(sparta):
 def test_the_doctor_and_the_help(sparta):
     assert json.loads(sparta("doctor --json"))["devices"]["cpu"]["problems"] == []
     assert "kernels: numba" in sparta("doctor")
-    for command in ("solve", "hologram", "demo", "doctor"):
+    for command in ("solve", "hologram", "info", "demo", "doctor"):
         assert f"examples:\n  sparta {command}" in sparta(f"{command} --help")

@@ -2,6 +2,9 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
 
 from sparta_gpu.files.reading import open_source
 from sparta_gpu.files.source import FileError
@@ -72,6 +75,9 @@ def test_complex_numbers(read, text):
     [
         ("y\n1.5\nNaN\n", [1.5, np.nan]),
         ("1.5,2,3", [1.5, 2, 3]),
+        ("911,2.816,7", [911, 2.816, 7]),
+        ("1911\t2.816", [1911, 2.816]),
+        ("1.250\t2.816", [1.25, 2.816]),
         ("1,5\n2,05\n3,25\n", [1.5, 2.05, 3.25]),
         ("1,5\n2\n3,25\n", [1.5, 2, 3.25]),
         ("1,5+2i\n2,25-0,5i\n", [1.5 + 2j, 2.25 - 0.5j]),
@@ -93,6 +99,8 @@ def test_vectors_and_whole_numbers(read, text, values):
         ("1,5\n2,25\n", [[1, 5], [2, 25]], [1.5, 2.25]),
         ("1,234;5\n", [1234, 5], [1.234, 5]),
         ("1.234;5\n", [1.234, 5], [1234, 5]),
+        ("911\t2.816\n", [911, 2.816], [911, 2816]),
+        ("911\n2.816\n", [911, 2.816], [911, 2816]),
     ],
 )
 def test_a_true_ambiguity_is_named_and_can_be_settled(read, text, as_point, as_comma):
@@ -121,3 +129,60 @@ def test_a_true_ambiguity_is_named_and_can_be_settled(read, text, as_point, as_c
 def test_faults_are_named(read, content, cause):
     with pytest.raises(FileError, match=cause):
         read(content)
+
+
+@pytest.mark.parametrize(
+    "text, empty",
+    [
+        ("1.5,-2,3000.25\n,,\n0.04,5,6\n,,\n", 1),
+        ("1.5\t-2\t3000.25\n\t\t\n0.04\t5\t6\n", 1),
+        ('1,5;-2;3000,25\n"";"";""\n0,04;5;6\n', 1),
+        (",,\n1.5,-2,3000.25\n0.04,5,6\n", 0),
+        ("Run 12,,\n,,\na,b,c\n,,\n1.5,-2,3000.25\n0.04,5,6\n", 0),
+        (",0,1,2\n0,1.5,-2,3000.25\n1,,,\n2,0.04,5,6\n", 1),
+        ("frame,a,b,c\nfirst,1.5,-2,3000.25\nlost,,,\nthird,0.04,5,6\n", 1),
+    ],
+)
+def test_an_empty_row_keeps_its_place(read, text, empty):
+    np.testing.assert_array_equal(read(text), np.insert(TABLE, empty, np.nan, axis=0))
+
+
+def test_empty_cells_of_one_column_and_margins_under_a_title(read):
+    np.testing.assert_array_equal(read('y\n1.5\n""\n2.5\n'), [1.5, np.nan, 2.5])
+    assert read("Run 12,,\n,,\n1.5,-2,3000.25\n0.04,5,6\n") == TABLE
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_numbered_rows_and_columns_around_counts(tmp_path, first):
+    counts, path = np.random.default_rng(0).integers(50, 99, (7, 8)), tmp_path / "frame.csv"
+    for axis, numbers in enumerate((np.arange(8), np.arange(7))):
+        np.savetxt(path, np.insert(counts, 0, first + numbers, axis), "%d", ",")
+        source = open_source(str(path))
+        np.testing.assert_array_equal(source.read(None), counts)
+        assert "counts up" in source.remarks[0]
+
+
+@given(
+    table=arrays(float, array_shapes(min_dims=2, max_dims=2), elements=st.floats(allow_nan=False)),
+    style=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,", "|."]),
+    header=st.booleans(),
+    ending=st.sampled_from(["\n", "\r\n", "\r"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+)
+def test_any_table_comes_back(tmp_path_factory, table, style, header, ending, encoding):
+    (delimiter, mark), path = style, tmp_path_factory.getbasetemp() / "table.txt"
+    table[0, 0] = 0.5  # one finite number
+    rows = [[repr(value).replace(".", mark) for value in row] for row in table.tolist()]
+    rows = [["pixel"] * table.shape[1]] * header + rows
+    path.write_bytes(ending.join(map(delimiter.join, rows)).encode(encoding))
+    array = open_source(str(path), decimal=mark).read(None)
+    np.testing.assert_array_equal(array, table.ravel() if 1 in table.shape else table, strict=True)
+
+
+@given(st.text('0123,.;|\t\n\n "-+eij#a', max_size=40))
+def test_any_text_is_read_or_its_fault_is_named(tmp_path_factory, text):
+    (path := tmp_path_factory.getbasetemp() / "any.txt").write_text(text)
+    try:
+        assert open_source(str(path)).read(None).dtype.kind in "fc"
+    except FileError as error:
+        assert "any.txt" in str(error) and "damaged" not in str(error)
