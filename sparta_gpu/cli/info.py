@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -30,16 +31,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _blocks(source: Source) -> Iterator[np.ndarray]:
-    if source.mapped or not source.shape:
-        whole = source.read(None)
-        if hasattr(whole, "nnz"):  # what is stored, and a zero for all that is not
-            yield np.append(
-                whole.data, np.zeros(int(whole.nnz < math.prod(whole.shape)), whole.dtype)
-            )
-            return
-        if not source.shape:
-            yield np.asarray(whole)
-            return
+    whole: Any = source.read(None) if source.mapped or not source.shape else None
+    if hasattr(whole, "nnz"):  # what a sparse matrix stores, and a zero for all the rest
+        yield np.pad(whole.data, (0, int(whole.nnz < math.prod(source.shape))))
+        return
+    if not source.shape:
+        yield np.asarray(whole)
+        return
     axis = len(source.shape) - 1 if source.matlab else 0
     size = source.shape[axis]
     step = max(1, BLOCK_BYTES * size // (math.prod(source.shape) * source.dtype.itemsize))

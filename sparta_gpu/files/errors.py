@@ -3,6 +3,7 @@
 import errno
 import importlib
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -40,7 +41,8 @@ def _explained(name: object, error: Exception, size: int | None) -> FileError:
         return FileError(f"{name} cannot be read while another program is writing it")
     if code and code != errno.EINVAL:  # which is a seek to an offset that makes no sense
         return FileError(f"{name} cannot be read: {os.strerror(code).lower()}")
-    if isinstance(error, NotImplementedError | ImportError | RecursionError):
+    unknown = isinstance(error, NotImplementedError | ImportError | RecursionError)
+    if unknown or re.search("unsupported|not support|cannot handle", cause, re.I):
         return FileError(f"{name} uses something that its reader does not support ({cause})")
     return damaged(name, cause)
 

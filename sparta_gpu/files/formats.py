@@ -61,8 +61,10 @@ def format_of(path: Path) -> str:
                 return "hdf5"
     if not head:
         raise FileError(f"{path} is empty")
+    suffix = path.suffix.lower()
     for name, signature in SIGNATURES.items():
-        if re.match(signature, head, re.S):
+        # A PGM starts as a column headed "P5" does.
+        if re.match(signature, head, re.S) and not (name == "pnm" and suffix in TEXT_SUFFIXES):
             return name
     for name, (ending, start) in UNSIGNED.items():
         if re.search(f"{ending}$", path.name, re.I) and re.match(start, head, re.S):
@@ -70,7 +72,6 @@ def format_of(path: Path) -> str:
     for signature, advice in REFUSED.items():
         if re.match(signature, head, re.S):
             raise FileError(f"{path} {advice}")
-    suffix = path.suffix.lower()
     saved_as_ascii = suffix == ".mat" and re.match(rb"\s*[-\d]", head)
     if suffix in IMAGE_SUFFIXES | ARRAY_SUFFIXES and not saved_as_ascii:
         raise FileError(

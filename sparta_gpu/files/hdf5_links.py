@@ -8,7 +8,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
-from itertools import count
+from itertools import count, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -63,7 +63,10 @@ class Files(ExitStack):
         """What a name leads to, if anything. Names are bytes, since some are not UTF-8."""
         import h5py
 
-        (item, files), name = start, os.fsencode(name)
+        try:
+            (item, files), name = start, os.fsencode(name)
+        except UnicodeEncodeError:
+            return None
         if depth > MOST_LINKS or b"\0" in name:
             return None
         item = item.file["/"] if name.startswith(b"/") else item
@@ -92,23 +95,42 @@ def files_behind(dataset: Found, depth: int = 0) -> list[Path]:
     _load_filters(origin, item)
     if item.external:
         files += _raw_files(origin, item)
-    if item.is_virtual:
-        plan = item.id.get_create_plist()
-        patterns = dict.fromkeys(
-            (plan.get_virtual_filename(i), plan.get_virtual_dsetname(i))
-            for i in range(plan.get_virtual_count())
-        )
-        for file_pattern, name_pattern in patterns:
-            for path, name in _virtual_sources(origin, file_pattern, name_pattern):
-                with Files() as opened:
-                    found = opened.follow(opened.root(path), name)
-                    if found is not None and hasattr(found.item, "dtype"):
-                        files += files_behind(found, depth + 1)
-                    elif "%b" in name_pattern and name != _numbered(name_pattern, 0):
+    for (file_pattern, pattern), least in _mappings(item).items():
+        for path, name in _virtual_sources(origin, file_pattern, pattern):
+            with Files() as opened:
+                found = opened.follow(opened.root(path), name)
+                if found is None or not hasattr(found.item, "shape"):
+                    if name != _numbered(pattern, 0):  # the end of the numbered datasets
                         break
-                    else:
-                        raise FileError(f"{origin} takes its data from {path}, which has no {name}")
+                    raise FileError(f"{origin} takes its data from {path}, which has no {name}")
+                if any(size < need for size, need in zip(found.item.shape, least, strict=False)):
+                    raise FileError(
+                        f"{path}:{name} has shape {found.item.shape}, short of the {least} that "
+                        f"{origin} takes from it"
+                    )
+                files += files_behind(found, depth + 1)
     return files
+
+
+def _mappings(item: Any) -> dict[tuple[str, str], tuple[int, ...]]:
+    """A virtual dataset's sources, by file and name, with the least shape that each must have."""
+    import h5py
+
+    plan, least = item.id.get_create_plist(), dict[tuple[str, str], tuple[int, ...]]()
+    for i in range(plan.get_virtual_count() if item.is_virtual else 0):
+        key, space = (
+            (plan.get_virtual_filename(i), plan.get_virtual_dsetname(i)),
+            plan.get_virtual_srcspace(i),
+        )
+        ends: tuple[int, ...] = ()
+        if space.get_select_type() == h5py.h5s.SEL_HYPERSLABS:
+            endless = space.is_regular_hyperslab() and any(
+                h5py.h5s.UNLIMITED in part for part in space.get_regular_hyperslab()
+            )
+            if not endless and space.get_select_npoints():
+                ends = tuple(end + 1 for end in space.get_select_bounds()[1])
+        least[key] = tuple(map(max, zip_longest(ends, least.get(key, ()), fillvalue=0)))
+    return least
 
 
 def _numbered(pattern: str, number: object) -> str:

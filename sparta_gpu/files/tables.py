@@ -60,7 +60,13 @@ def table_in(given: list[Row]) -> tuple[list[Row], list[str]]:
     """
     rows, notes = _without_labels(given), []
     width = len(rows[-1].cells)
-    start = next((i for i, row in enumerate(rows) if _is_data(row.cells, width)), len(rows) - 1)
+
+    def starts_data(i: int) -> bool:
+        """A short title such as "Run 3" is no row of numbers for having lost its first word."""
+        whole = len(given[i].cells) >= len(given[-1].cells) or _is_data(given[i].cells, width)
+        return whole and _is_data(rows[i].cells, width)
+
+    start = next(filter(starts_data, range(len(rows))), len(rows) - 1)
     numbered, plain = _numbered_header(rows[start].cells, rows[start + 1 :])
     if numbered and not plain:
         notes.append(f"line {rows[start].line} counts up, and is taken for the columns' numbers")

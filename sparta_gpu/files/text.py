@@ -131,13 +131,17 @@ def open_text(path: Path, settings: Settings) -> Source:
         for number, line in lines.items()
         if number not in filled and '""' not in line and (delimiter == " " or delimiter not in line)
     }
-    rows = [
-        Row(number, _cells(line, delimiter) if number in filled else [])
-        for number, line in lines.items()
-        if number not in blank
-    ]
+    try:
+        rows = [
+            Row(number, _cells(line, delimiter) if number in filled else [])
+            for number, line in lines.items()
+            if number not in blank
+        ]
+    except csv.Error:
+        raise FileError(f"{path} has a cell far too long for a number; is a quote open?") from None
     while not rows[-1].cells:  # a spreadsheet's padding
         rows.pop()
+    margin = ["the first column is empty, and is passed over"] * (not rows[-1].cells[0])
     rows, notes = table_in(rows)
     if not any(row.cells for row in rows):
         raise FileError(f"{path} holds no numbers")
@@ -150,6 +154,6 @@ def open_text(path: Path, settings: Settings) -> Source:
     return in_memory(
         str(path),
         array.reshape(-1) if 1 in array.shape else array,
-        remarks=tuple(f"{path}: {note}" for note in notes + _gaps(rows, blank)),
+        remarks=tuple(f"{path}: {note}" for note in notes + margin + _gaps(rows, blank)),
         adjusted=bool(notes),
     )

@@ -16,7 +16,8 @@ from .joining import stacked
 from .source import Entry, FileError, Index, Settings, Source
 
 WHITE_IS_ZERO, RGB, PALETTE, YCBCR = 0, 2, 3, 6  # values of PhotometricInterpretation
-PAGES_ONLY = {"is_shaped": False, "is_imagej": False, "is_ome": False}
+EVERY_PAGE = {"is_uniform": False}  # or a few pages are taken to speak for all
+PAGES_ONLY = EVERY_PAGE | {"is_shaped": False, "is_imagej": False, "is_ome": False}
 
 
 @contextmanager
@@ -36,13 +37,13 @@ def _complaints() -> Iterator[list[str]]:
         logger.removeFilter(hear)
 
 
-def _ome_set(path: Path, file: Any) -> list[Path]:
+def _ome_set(path: Path, file: Any) -> tuple[Path, ...]:
     try:
         elements = ElementTree.fromstring(file.ome_metadata or "<OME/>").iterfind(".//{*}UUID")
     except ElementTree.ParseError:
-        return []
+        return ()
     names = dict.fromkeys(element.get("FileName", path.name) for element in elements)
-    return [Path(file.filehandle.dirname, name) for name in names]
+    return tuple(Path(file.filehandle.dirname, name) for name in names)
 
 
 @contextmanager
@@ -51,7 +52,7 @@ def _series(path: Path) -> Iterator[list[Any]]:
     import tifffile
 
     with _complaints() as heard, ExitStack() as opened:
-        file = opened.enter_context(tifffile.TiffFile(path))
+        file = opened.enter_context(tifffile.TiffFile(path, **EVERY_PAGE))
         count = len(file.pages)
         if heard or not count:
             raise damaged(path, (heard or ["it has no pages"])[0])
@@ -61,12 +62,28 @@ def _series(path: Path) -> Iterator[list[Any]]:
         if sum(len(level) for part in series for level in part.levels) < count:
             # Pages were added that the description does not know of.
             series = opened.enter_context(tifffile.TiffFile(path, **PAGES_ONLY)).series
-        levels = [
-            level
-            for part in series
-            for level in (part.levels if part.kind == "generic" else [part])
-        ]
-        yield [level for level in levels if not level.keyframe.is_reduced] or levels
+        if series[0].kind == "generic":
+            series = _in_page_order(series)
+        yield [part for part in series if not part.keyframe.is_reduced] or series
+
+
+def _in_page_order(series: list[Any]) -> list[Any]:
+    """Like pages together. tifffile parts them by compression, and hides small ones as levels."""
+    import tifffile
+
+    alike: dict[object, list[Any]] = {}
+    pages = (page for part in series for level in part.levels for page in level)
+    for page in sorted(pages, key=lambda page: page.treeindex):
+        key = page.keyframe
+        alike.setdefault((key.shape, key.dtype, key.photometric, key.is_reduced), []).append(page)
+    grouped = []
+    for pages_alike in alike.values():
+        first, several = pages_alike[0].keyframe, len(pages_alike) > 1
+        shape, axes = (len(pages_alike),) * several + first.shape, "I" * several + first.axes
+        grouped.append(
+            tifffile.TiffPageSeries(pages_alike, shape, first.dtype, axes, kind="generic")
+        )
+    return grouped
 
 
 def _file_of(path: Path, page: Any) -> Path:
@@ -97,8 +114,6 @@ def _decoded(path: Path, page: Any) -> np.ndarray:
     except (ValueError, NotImplementedError, ImportError) as error:
         if isinstance(error, ImportError) or "imagecodecs" in str(error):
             optional_reader("imagecodecs", f"{path} is compressed or packed")
-        if "support" in str(error):
-            raise NotImplementedError(error) from None
         raise
     finally:
         handle.close()
@@ -167,7 +182,6 @@ def _shuffled_greys(palette: np.ndarray) -> bool:
 def _source(path: Path, name: str, series: Any, settings: Settings) -> Source:
     page, axes, channel = series.keyframe, series.axes, settings.channel
     source = _brightness(_stored(path, name, series), series)
-    source = replace(source, guarded=tuple(_ome_set(path, series.parent)))
     if page.samplesperpixel > 1:
         axis = axes.find("S") if "S" in axes else -1 if page.planarconfig == 1 else -3
         alpha = bool(page.extrasamples) and page.extrasamples[-1] != 0
@@ -186,7 +200,8 @@ def tiff_arrays(path: Path, settings: Settings) -> dict[str, Entry]:
     def entry(number: int, shape: tuple[int, ...]) -> Entry:
         def open_series() -> Source:
             with _series(path) as series:
-                return _source(path, f"{path}:{number}", series[number], settings)
+                source = _source(path, f"{path}:{number}", series[number], settings)
+                return replace(source, guarded=_ome_set(path, series[number].parent))
 
         return Entry(shape, open_series)
 
@@ -207,7 +222,8 @@ def find_tiff(path: Path, variable: str | None, settings: Settings) -> Source | 
         if len({(part.shape, part.dtype) for part in own}) != 1:
             return None
         parts = [_source(path, str(path), part, settings) for part in own]
-    source = parts[0] if len(parts) == 1 else stacked(str(path), parts)
+        guarded = _ome_set(path, own[0].parent)
+    source = replace(parts[0] if len(parts) == 1 else stacked(str(path), parts), guarded=guarded)
     if len(own) < len(series):
         remark = f"reading the part of its OME set that {path} holds; `sparta info` lists the rest"
         return replace(source, remarks=(*source.remarks, remark))

@@ -76,6 +76,17 @@ def test_a_virtual_dataset_of_numbered_files(here):
         sg.read("all.h5")
 
 
+def test_a_virtual_source_that_stops_short(here):
+    layout = h5py.VirtualLayout(DATA.shape, DATA.dtype)
+    layout[:] = h5py.VirtualSource("raw.h5", "data", (9, 4, 5))[:6]
+    save("all.h5", {"data": layout})
+    save("raw.h5", {"data": DATA})
+    assert behind("all.h5") == ["all.h5", "raw.h5"]
+    save("raw.h5", {"data": DATA[:4]})
+    with pytest.raises(ValueError, match=r"raw\.h5:data has shape \(4, 4, 5\), short of"):
+        sg.read("all.h5")
+
+
 def test_external_storage(here):
     DATA.tofile("raw.bin")
     with h5py.File("a.h5", "w") as file:

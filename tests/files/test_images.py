@@ -110,14 +110,15 @@ def test_ways_to_store_a_tiff(options):
     assert_array_equal(open_source("a.tif").read(None, 0, slice(1, 3)), DEEP[1:3], strict=True)
 
 
-@pytest.mark.parametrize("place", [0, 2, 5])
-def test_a_preview_page_is_passed_over(place):
-    pages = [(frame, 0) for frame in DEEP]
+@pytest.mark.parametrize("place", [0, 3, 10])
+def test_pages_keep_their_order_around_a_preview(place):
+    pages = [(frame, 0) for frame in [*DEEP, *DEEP]]
     pages.insert(place, (BYTES[0, :5, :5], 1))
     with tifffile.TiffWriter("a.tif") as file:
-        for pixels, reduced in pages:
-            file.write(pixels, subfiletype=reduced, metadata=None)
-    assert_array_equal(sg.read("a.tif"), DEEP)
+        for i, (pixels, reduced) in enumerate(pages):
+            packing = "zlib" if i in (2, 4) else None
+            file.write(pixels, subfiletype=reduced, metadata=None, compression=packing)
+    assert_array_equal(sg.read("a.tif"), [*DEEP, *DEEP])
 
 
 def test_pages_of_two_sizes_are_asked_about():

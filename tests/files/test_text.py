@@ -75,6 +75,8 @@ def test_complex_numbers(read, text):
     [
         ("y\n1.5\nNaN\n", [1.5, np.nan]),
         ("1.5,2,3", [1.5, 2, 3]),
+        ("P5\n12\n34\n", [12, 34]),
+        ("Run 3\nfirst 1.5 2 ok\n", [1.5, 2]),
         ("911,2.816,7", [911, 2.816, 7]),
         ("1911\t2.816", [1911, 2.816]),
         ("1.250\t2.816", [1.25, 2.816]),
@@ -122,6 +124,7 @@ def test_a_true_ambiguity_is_named_and_can_be_settled(read, text, as_point, as_c
         ("y\nn/a\n2.5\n", "line 2, column 1: 'n/a'"),
         ("1.5,(2.5),3\n4,5,6", "column 2"),
         ("just words\n", "no numbers"),
+        pytest.param('1.5,2\n3,"4' + 70_000 * ",5", "quote", id="open quote"),
         ("", "empty"),
         (b"\x80\x04\x95\x01\x02\x03 a pickle", "none of the formats"),
     ],
