@@ -118,16 +118,16 @@ def _mappings(item: Any) -> dict[tuple[str, str], tuple[int, ...]]:
 
     plan, least = item.id.get_create_plist(), dict[tuple[str, str], tuple[int, ...]]()
     for i in range(plan.get_virtual_count() if item.is_virtual else 0):
-        key, space = (
-            (plan.get_virtual_filename(i), plan.get_virtual_dsetname(i)),
-            plan.get_virtual_srcspace(i),
-        )
+        if plan.get_virtual_vspace(i).get_select_type() == h5py.h5s.SEL_NONE:
+            continue
+        key = plan.get_virtual_filename(i), plan.get_virtual_dsetname(i)
+        space = plan.get_virtual_srcspace(i)
         ends: tuple[int, ...] = ()
         if space.get_select_type() == h5py.h5s.SEL_HYPERSLABS:
             endless = space.is_regular_hyperslab() and any(
                 h5py.h5s.UNLIMITED in part for part in space.get_regular_hyperslab()
             )
-            if not endless and space.get_select_npoints():
+            if not endless:
                 ends = tuple(end + 1 for end in space.get_select_bounds()[1])
         least[key] = tuple(map(max, zip_longest(ends, least.get(key, ()), fillvalue=0)))
     return least

@@ -58,6 +58,7 @@ def test_resuming_a_killed_run(unbroken, blow, code, monkeypatch, capsys):
     process.send_signal(blow)
     assert "Traceback" not in process.communicate()[1]
     assert process.returncode == code
+    assert os.path.exists(".out.h5.lock") == (blow == signal.SIGKILL)  # and must not be stuck
 
     assert main([*COMMAND, "out.h5"]) == 2
     assert "add --resume" in capsys.readouterr().err

@@ -79,6 +79,7 @@ def test_a_virtual_dataset_of_numbered_files(here):
 def test_a_virtual_source_that_stops_short(here):
     layout = h5py.VirtualLayout(DATA.shape, DATA.dtype)
     layout[:] = h5py.VirtualSource("raw.h5", "data", (9, 4, 5))[:6]
+    layout[:0] = h5py.VirtualSource("unused.h5", "data", (9, 4, 5))[:0]
     save("all.h5", {"data": layout})
     save("raw.h5", {"data": DATA})
     assert behind("all.h5") == ["all.h5", "raw.h5"]
