@@ -1,5 +1,6 @@
 """Sparse phase retrieval: recover a sparse signal or image from y = |A x|."""
 
+from .files.reading import read
 from .files.results import load_result, save_result
 from .hologram import hologram
 from .methods import TAF, Auto, SparseAltMin, Sparta, ThresholdedWF
@@ -36,6 +37,7 @@ __all__ = [
     "check_adjoint",
     "hologram",
     "load_result",
+    "read",
     "relative_error",
     "save_result",
     "solve",
