@@ -40,6 +40,14 @@ def image_problem(seed, shape, patterns, k, kind, **options):
     return A, x, np.abs(A @ x)
 
 
+def dots(distances, shape=(48, 57), seed=0):
+    """Frames of a few absorbing squares, one for each distance, and their x."""
+    x = np.zeros(shape)
+    x[10:13, 12:15] = x[30:33, 40:43] = x[20:23, 25:28] = -0.7
+    H = sg.Propagation(shape, wavelength=0.532, pixel=1, distance=distances, margin=30)
+    return np.random.default_rng(seed).poisson(5000 * abs(1 + H @ np.pad(x, 30)) ** 2), x
+
+
 def problem_for(A, y, **settings):
     """The problem that the stages are given for `sg.solve(A, y, **settings)`."""
     request = check_request(sg.as_operator(A), y.dtype, **settings)

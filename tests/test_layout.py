@@ -51,7 +51,7 @@ def part_of(module):
 
 
 def test_no_module_imports_from_a_layer_above():
-    assert "sparta_gpu.jobs.distributed" in IMPORTS["sparta_gpu.solve"]  # inside a function
+    assert "sparta_gpu.jobs.distributed" in IMPORTS["sparta_gpu.jobs.dispatch"]  # inside a function
     for module, others in IMPORTS.items():
         for other in others:
             own, theirs = part_of(module), part_of(other)

@@ -18,47 +18,50 @@ from ..files.checkpoint import Checkpoint
 from ..files.estimates import Estimates
 from ..files.lock import owning
 from ..files.source import FileError, require_room
-from ..jobs.batch import solve_frames
+from ..jobs.batch import Job
 from ..jobs.memory import CHUNK_BYTES, bytes_per_signal, size_text
 from ..jobs.progress import Monitor
-from ..jobs.request import Request, check_request, check_start
-from ..operators.protocol import Operator
+from ..jobs.request import check_start
 from ..result import COLUMNS, Columns, Result, columns_of, describe_places
 from . import figures
 from .inputs import Inputs
-from .options import solver_settings
 from .report import remark, report
 
 MOST_CHUNK = 256  # signals; a product with A is efficient by then, and little is lost to a crash
 BOOKKEEPING_BYTES = 600  # a signal's status, message and history, which stay in memory
 
+Plot = Callable[[Path, Result], None]  # draws the first chunk
+
 
 def run_batch(
-    options: argparse.Namespace, inputs: Inputs, A: Operator, measured: str, model: dict[str, Any]
+    options: argparse.Namespace,
+    inputs: Inputs,
+    job: Job,
+    model: dict[str, Any],
+    plot: Plot = figures.save_recovery,
 ) -> int:
     """Solve, write and report. `model` is whatever else, beside the files, defines the operator."""
-    started = time.perf_counter()
-    settings = solver_settings(options, A.in_shape) | {"offset": inputs.sample("offset")}
-    request = check_request(A, inputs.sample("y").dtype, measured=measured, **settings)
+    started, request = time.perf_counter(), job.request
     check_start(request, inputs.sample("x0"))
-    x = Estimates(inputs.batch, A.in_shape, request.dtype, list)
+    x = Estimates(inputs.batch, request.operator.in_shape, request.dtype, list)
     _check_destinations(options, inputs, x)
     with ExitStack() as locks:
         for path in filter(None, (options.output, options.plot)):
             if not locks.enter_context(owning(path)):
                 remark(f"{path} is on a file system without locks; let no other run write it")
-        columns, about = _solve_and_write(options, inputs, request, model, x)
+        columns, about = _solve_and_write(options, inputs, job, model, x, plot)
     return report(options, x, columns, about, time.perf_counter() - started)
 
 
 def _solve_and_write(
     options: argparse.Namespace,
     inputs: Inputs,
-    request: Request,
+    job: Job,
     model: dict[str, Any],
     x: Estimates,
+    plot: Plot,
 ) -> tuple[Columns, dict[str, Any]]:
-    count = math.prod(inputs.batch)
+    count, request = math.prod(inputs.batch), job.request
     room = min(CHUNK_BYTES[True], options.max_memory or math.inf)
     size = options.chunk or int(max(1, min(MOST_CHUNK, room // bytes_per_signal(request))))
     checkpoint = _checkpoint(options, count > size)
@@ -66,15 +69,13 @@ def _solve_and_write(
         size = checkpoint.begin(inputs.identity() | request.settings() | model, size, inputs.linked)
     spans = [(start, min(count, start + size)) for start in range(0, count, size)]
     try:
-        load = _solve_missing(options, inputs, request, spans, checkpoint)
+        load = _solve_missing(options, inputs, job, spans, checkpoint)
         columns, about = _gathered(map(load, range(len(spans))))
         x = x._replace(chunks=lambda: (load(i).x for i in range(len(spans))))
         if options.output is not None:
             _write(options.output, x, columns, about, checkpoint)
         if options.plot is not None:
-            figures.save_recovery(
-                options.plot, load(0).x[0], columns["history"], columns["status"][0]
-            )
+            plot(options.plot, load(0))
     except BaseException as error:
         if checkpoint is not None and checkpoint.holds_work():
             error.add_note(f"Finished chunks are in {checkpoint.folder}; add --resume to continue.")
@@ -89,14 +90,14 @@ def _solve_and_write(
 def _solve_missing(
     options: argparse.Namespace,
     inputs: Inputs,
-    request: Request,
+    job: Job,
     spans: list[tuple[int, int]],
     checkpoint: Checkpoint | None,
 ) -> Callable[[int], Result]:
     """Solve the chunks that are not done yet. Returns a function that gives any chunk's result."""
     held: dict[int, Result] = {}
     todo = [i for i in range(len(spans)) if checkpoint is None or not checkpoint.has(i)]
-    solved = _solved(options, inputs, request, [spans[i] for i in todo])
+    solved = _solved(options, inputs, job, [spans[i] for i in todo])
     for i, result in zip(todo, solved, strict=True):
         if not inputs.batch and result.status[0] == "invalid":
             raise FileError(
@@ -142,20 +143,16 @@ def _checkpoint(options: argparse.Namespace, long: bool) -> Checkpoint | None:
 
 
 def _solved(
-    options: argparse.Namespace, inputs: Inputs, request: Request, spans: list[tuple[int, int]]
+    options: argparse.Namespace, inputs: Inputs, job: Job, spans: list[tuple[int, int]]
 ) -> Iterator[Result]:
     count, chunks = sum(stop - start for start, stop in spans), (inputs.frames(*s) for s in spans)
     with Monitor(progress=sys.stderr.isatty(), count=count) as monitor:
         if options.scheduler is None:
             for frames in chunks:
-                batch = (len(frames.y),)
-                yield solve_frames(
-                    request, frames, batch, options.device, options.max_memory, monitor
-                )
+                yield job.solve(frames, (len(frames.y),), monitor)
         elif spans:
-            from ..jobs.distributed import Job, solve_on_cluster
+            from ..jobs.distributed import solve_on_cluster
 
-            job = Job(request, options.device, options.max_memory)
             for result in solve_on_cluster(options.scheduler, job, chunks):
                 monitor.finished(len(result.x))
                 yield result

@@ -1,5 +1,6 @@
 """Figures of a recovery, drawn without a screen."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -7,16 +8,19 @@ from typing import Any
 import numpy as np
 
 from ..files.atomic import replacing
+from ..jobs.focus import Focus
+from ..result import Result
 
 SUFFIXES = (".png", ".pdf", ".svg")
 MOST_CURVES = 50
 
 
-def panels(count: int) -> tuple[Any, Any]:
+def panels(columns: int, rows: int = 1, aspect: float = 1) -> tuple[Any, Any]:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(4.4 * count, 4.1), layout="constrained")
-    return figure, figure.subplots(1, count)
+    height = 0.6 + 3.5 * min(max(aspect, 0.5), 1.5)
+    figure = Figure(figsize=(4.4 * columns, rows * height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
 def save(figure: Any, path: Path) -> None:
@@ -24,9 +28,9 @@ def save(figure: Any, path: Path) -> None:
         figure.savefig(scratch, dpi=110)
 
 
-def draw_image(axes: Any, image: np.ndarray, title: str) -> None:
-    axes.imshow(image, cmap="gray")
+def draw_image(axes: Any, image: np.ndarray, title: str, **style: Any) -> Any:
     axes.set(title=title, xticks=[], yticks=[])
+    return axes.imshow(image, **{"cmap": "gray"} | style)
 
 
 def draw_convergence(axes: Any, histories: Sequence[np.ndarray]) -> None:
@@ -40,8 +44,9 @@ def draw_convergence(axes: Any, histories: Sequence[np.ndarray]) -> None:
     axes.grid(alpha=0.3)
 
 
-def save_recovery(path: Path, x: np.ndarray, histories: Sequence[np.ndarray], status: str) -> None:
+def save_recovery(path: Path, chunk: Result) -> None:
     """The first signal, beside the convergence of the first few."""
+    x, histories, status = chunk.x[0], chunk.history, chunk.status[0]
     figure, (left, right) = panels(2)
     title = "Magnitude of the estimate" if x.dtype.kind == "c" else "Estimate"
     title += f" ({'signal 0, ' * (len(histories) > 1)}{status})"
@@ -53,4 +58,46 @@ def save_recovery(path: Path, x: np.ndarray, histories: Sequence[np.ndarray], st
     else:
         draw_image(left, x if x.ndim == 2 else np.abs(x).max(axis=0), title)
     draw_convergence(right, histories)
+    save(figure, path)
+
+
+def draw_scale_bar(axes: Any, width: int, pixel: float) -> None:
+    """A round length of about a fifth of the image, in the unit of `pixel`."""
+    from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+    decade = 10 ** math.floor(math.log10(width * pixel / 5))
+    length = max(size * decade for size in (1, 2, 5) if size * decade <= width * pixel / 4.99)
+    bar = AnchoredSizeBar(
+        axes.transData, length / pixel, f"{length:g}", "lower right", size_vertical=width / 150
+    )
+    axes.add_artist(bar)
+
+
+def save_hologram(
+    path: Path,
+    frame: np.ndarray,
+    x: np.ndarray,
+    pixel: float,
+    focus: Focus | None,
+    distances: Sequence[float],
+    status: str,
+) -> None:
+    """The frame, the transmittance 1 + x, and the focus curve. A volume is projected."""
+    figure, (first, second, third, curve) = panels(2, 2, frame.shape[0] / frame.shape[1])
+    if x.ndim == 3:
+        x = np.take_along_axis(x, np.abs(x).argmax(axis=0)[None], axis=0)[0]
+    draw_image(first, frame, "Frame")
+    figure.colorbar(draw_image(second, np.abs(1 + x), f"Amplitude ({status})"))
+    reach = np.abs(np.angle(1 + x)).max() or 1
+    style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    figure.colorbar(draw_image(third, np.angle(1 + x), "Phase (rad)", **style))
+    for axes in (first, second, third):
+        draw_scale_bar(axes, frame.shape[1], pixel)
+    if focus is not None:
+        curve.semilogx(focus.distances, focus.sharpness)
+    for distance in distances:
+        curve.axvline(abs(distance), color="C1", linewidth=1)
+    used = f" at {distances[0]:.4g}" if len(distances) == 1 else ""
+    curve.set(title=f"Focus{used}", xlabel="distance", ylabel="sharpness")
+    curve.grid(alpha=0.3)
     save(figure, path)

@@ -1,7 +1,7 @@
 """The files of one run, read a chunk of frames at a time."""
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from ..operators.protocol import Operator
 from .report import remark
 
 CAMERA_ROLES = ("y", "dark", "background")
+SIGNAL_ROLES = ("x0", "support")
 MOST_CHANNELS = 4  # colour with alpha
 
 
@@ -34,7 +35,6 @@ class Inputs:
         self.options, self.limit, self.layout = options, options.max_memory, options.layout
         self.order: str | None = None  # "F" if frames are flattened column by column
         self.offset: complex | None = None  # a reference wave given as one number
-        self.correct: Callable[[np.ndarray, np.ndarray | None], np.ndarray] = lambda y, valid: y
         self.sources: dict[str, Source] = {}
         self.stacks: dict[str, Stack] = {}
         self._variables: dict[str, list[str | None]] = {}
@@ -111,7 +111,7 @@ class Inputs:
                 f"{source.name} holds {stack.count} frames; it must hold one, or one for each of "
                 f"the {y.count} signals"
             )
-        as_pixels = role != "x0" and len(frame) < len(stack.frame) == len(y.frame)
+        as_pixels = role not in SIGNAL_ROLES and len(frame) < len(stack.frame) == len(y.frame)
         if as_pixels and stack.frame != y.frame:
             raise FileError(
                 f"{source.name} has frames of shape {stack.frame}, but {y.source.name} of {y.frame}"
@@ -123,10 +123,12 @@ class Inputs:
     ) -> None:
         """Match y, and the optional files that go with it, to the operator's shapes."""
         self.stack("y", y, A.out_shape, patterns_last)
-        given = {"dark": self.options.dark, "valid": self.options.valid, "x0": self.options.x0}
+        given = {role: getattr(self.options, role) for role in ("dark", "valid", *SIGNAL_ROLES)}
         for role, spec in (given | more).items():
             if spec is not None:
-                frame = (A.in_shape, False) if role == "x0" else (A.out_shape, patterns_last)
+                frame = (
+                    (A.in_shape, False) if role in SIGNAL_ROLES else (A.out_shape, patterns_last)
+                )
                 self.stack(role, self.open(role, spec), *frame)
         if self.options.channel is not None and all(s.channels == 1 for s in self.sources.values()):
             raise FileError(f"{y.name} has no channels to pick from; leave out --channel")
@@ -158,7 +160,7 @@ class Inputs:
             None if x is None else checks.finite(f"--{role}", x)
             for role, x in (("offset", offset), ("x0", rows.get("x0")))
         )
-        return Frames(self.correct(y, valid), valid, offset, x0)
+        return Frames(y, valid, offset, x0, rows["support"] != 0 if "support" in rows else None)
 
     def _mask(self, marks: np.ndarray) -> np.ndarray:
         name = self.sources["valid"].name

@@ -11,7 +11,10 @@ from ..files.channels import COLOURS
 from ..jobs.request import SIGNALS
 from ..methods import METHODS, Auto
 from ..operators.bases import DCT, Wavelet
+from ..problem.penalties import L1, TotalVariation
+from ..problem.problem import Prior
 
+PRIORS: dict[str, Callable[[float], Prior]] = {"l1": L1, "tv": TotalVariation}
 UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
 
@@ -76,6 +79,9 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
     )
     add("--signal", choices=SIGNALS, help="default: complex exactly when the operator is")
     add("--basis", help='"dct", or a wavelet such as db4, in which the signal is sparse')
+    add("--prior", choices=PRIORS, help="l1 or total variation, in place of counting nonzeros")
+    add("--weight", type=float, help="multiplies the prior's weight, which comes from the data")
+    add("--support", metavar="FILE", help="zero where the signal is known to be zero")
 
     add = parser.add_argument_group("the data").add_argument
     add("--dark", metavar="FILE", help="a dark frame to subtract from every frame")
@@ -113,8 +119,20 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="solve on the Dask cluster at this address")
 
 
-def solver_settings(options: argparse.Namespace, shape: tuple[int, ...]) -> dict[str, Any]:
-    """The library's arguments, for a signal of the given shape."""
+def _prior(options: argparse.Namespace, default: TotalVariation | None) -> Prior | None:
+    if options.prior is not None:
+        return PRIORS[options.prior](1.0 if options.weight is None else options.weight)
+    if options.weight is None:
+        return None
+    if default is None:
+        raise ValueError("--weight belongs to --prior")
+    return TotalVariation(options.weight * default.weight, options.weight * default.l1)
+
+
+def solver_settings(
+    options: argparse.Namespace, shape: tuple[int, ...], prior: TotalVariation | None = None
+) -> dict[str, Any]:
+    """The library's arguments, for a signal of the given shape. `prior` is the default."""
     k, method, basis = options.k, options.method, options.basis
     if k is not None:
         share = k.endswith("%") and float(k[:-1]) / 100
@@ -126,4 +144,4 @@ def solver_settings(options: argparse.Namespace, shape: tuple[int, ...]) -> dict
     if basis is not None:
         basis = DCT() if basis.lower() == "dct" else Wavelet(basis)
     plain = {name: getattr(options, name) for name in ("signal", "tol", "max_iter", "seed")}
-    return {"k": k, "method": method, "basis": basis, **plain}
+    return {"k": k, "method": method, "basis": basis, "prior": _prior(options, prior), **plain}

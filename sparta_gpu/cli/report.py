@@ -7,8 +7,11 @@ import sys
 from collections import Counter
 from typing import Any
 
+import numpy as np
+
 from ..files.estimates import Estimates
-from ..result import Columns
+from ..jobs.chunk import DARK
+from ..result import Columns, stacked
 
 RECOVERED, NOT_RECOVERED, BAD_INPUT, BROKEN_OFF, INTERRUPTED = 0, 1, 2, 3, 130
 
@@ -27,12 +30,9 @@ def remark(text: str) -> None:
 
 
 def _outcomes(columns: Columns) -> list[str]:
-    """Each signal's status, but "dark" for a frame of zeros, which zero fits with no work."""
-    rows = zip(columns["status"], columns["iterations"], columns["residual"], strict=True)
-    return [
-        "dark" if (status, iterations, residual) == ("converged", 0, 0) else status
-        for status, iterations, residual in rows
-    ]
+    """Each signal's status, but "dark" for a frame of zeros."""
+    rows = zip(columns["status"], columns["message"], strict=True)
+    return ["dark" if message == DARK.message else status for status, message in rows]
 
 
 def _with_flags(message: str) -> str:
@@ -67,6 +67,8 @@ def report(
     if options.json:
         columns = columns | {"message": [_with_flags(text) for text in columns["message"]]}
         each = {name: v if x.batch else v[0] for name, v in columns.items() if name != "history"}
+        fitted = stacked(columns["fitted"], (count,) * bool(x.batch))
+        each["fitted"] = {name: np.asarray(value).tolist() for name, value in fitted.items()}
         totals = {"signals": count, "recovered": recovered, "shape": x.shape, "seconds": seconds}
         totals["dark_frames"] = outcomes["dark"]
         print(json.dumps(_strict(each | totals | about | written)))

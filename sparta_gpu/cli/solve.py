@@ -6,13 +6,14 @@ import numpy as np
 
 from ..files.source import FileError, Source, dense, require_room
 from ..files.stack import FEW
-from ..jobs.request import MEASURED
+from ..jobs.batch import Job
+from ..jobs.request import MEASURED, check_request
 from ..operators.adapters import as_operator
 from ..operators.fourier import CodedDiffraction
 from ..operators.protocol import Operator
 from .batch import run_batch
 from .inputs import Inputs
-from .options import add_frames, add_shared
+from .options import add_frames, add_shared, solver_settings
 from .report import remark
 
 HELP = "recover signals from measurements and a matrix or masks"
@@ -129,4 +130,6 @@ def run(options: argparse.Namespace) -> int:
             offset_file = options.offset
     inputs.attach(A, y, patterns_last, offset=offset_file)
     model = {name: getattr(options, name) for name in ("shape", "ndim", "oversample", "centered")}
-    return run_batch(options, inputs, A, options.measured, model)
+    settings = solver_settings(options, A.in_shape) | {"offset": inputs.sample("offset")}
+    request = check_request(A, inputs.sample("y").dtype, measured=options.measured, **settings)
+    return run_batch(options, inputs, Job(request, options.device, options.max_memory), model)

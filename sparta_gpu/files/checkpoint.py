@@ -43,6 +43,11 @@ class Checkpoint:
     def holds_work(self) -> bool:
         return self._manifest.exists() and any(self.folder.glob(CHUNKS))
 
+    def identity(self) -> dict[str, Any] | None:
+        """What the run that is here began with."""
+        with reading(self._manifest):
+            return json.loads(self._manifest.read_text())["identity"] if self.holds_work() else None
+
     def begin(self, identity: Mapping[str, Any], chunk: int, linked: Sequence[Path] = ()) -> int:
         """Start a run, or take up the one that is here. Returns the chunk size to use.
 

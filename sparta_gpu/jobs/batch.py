@@ -6,7 +6,7 @@ from ..result import COLUMNS, Columns, Result, shaped
 from .chunk import solve_chunk
 from .memory import bytes_per_signal, chunk_size, size_text
 from .progress import Monitor
-from .request import Frames, Request
+from .request import Frames, Request, check_support
 
 
 class Job:
@@ -36,6 +36,8 @@ def solve_frames(
     home = common_backend(request.operator._stored, frames.y)
     backend, count = select(device, home), frames.y.shape[0]
     shape = request.operator.in_shape
+    if frames.support is not None:
+        check_support(request, frames.support)
     estimates: list[Array] = []
     columns: Columns = {name: [] for name in COLUMNS}
     with backend.scope():

@@ -16,7 +16,7 @@ from ..problem.detector import Effect
 from ..problem.entries import Entries, Nonnegative, OneModulus
 from ..problem.model import Scaling
 from ..problem.outliers import Outliers
-from ..problem.penalties import Unpenalised
+from ..problem.penalties import L1, Unpenalised
 from ..problem.problem import Prior
 from ..problem.sparsity import Significant, TopK
 
@@ -161,7 +161,7 @@ def _soft_prior(
     prior = prior or Unpenalised()
     if signal == "phase" and basis is not None:
         raise ValueError('signal="phase" constrains the signal itself; leave out basis')
-    if signal == "phase" and prior.scaling is not Scaling.UNIFORM:
+    if signal == "phase" and isinstance(prior, L1):
         raise ValueError(f'under signal="phase" all entries have one size; leave out {name}')
     prior.check(A.in_shape, basis)
     return prior
@@ -203,7 +203,6 @@ def check_frames(
         if support.ndim < len(A.in_shape):
             raise ValueError(f"support has shape {support.shape}, but a signal has {A.in_shape}")
         support = as_rows("support", support, batch, A.in_shape, (*batch, *A.in_shape, 1))
-        check_support(request, support)
     rows = backend_of(y).xp.reshape(y, (math.prod(batch), math.prod(A.out_shape)))
     return Frames(rows, valid, offset, x0, support), batch
 

@@ -42,7 +42,7 @@ class ThresholdedWF(Flow):
         return None
 
     def support(self, problem: Problem) -> tuple[Array | None, Array]:
-        xp, m, n = problem.xp, problem.model.m, problem.model.n
+        xp, m, n = problem.xp, problem.model.m, problem.model.free
         scores = spectral.power_scores(problem)
         if scores is None:
             return None, problem.each(n, "int64")
@@ -55,7 +55,7 @@ class ThresholdedWF(Flow):
             kernels.power(state.field) - problem.readings.amplitudes**2
         )
         z = state.z - self.step * model.adjoint(weighted)  # mean(ψ²) is 1
-        level = self.beta * math.log(model.m * model.n) / model.m * model.can.bandwidth
+        level = self.beta * math.log(model.m * model.free) / model.m * model.can.bandwidth
         threshold = self.step * xp.sqrt(level * kernels.dot(weighted, weighted))[:, None]
         z = problem.entries.projected(xp, z)
         return z * xp.maximum(1 - threshold / xp.maximum(xp.abs(z), 1e-30), 0.0)

@@ -63,10 +63,10 @@ class OneModulus(Entries):
     has_mean, convex = True, False
 
     def constrained(self, model: Model, z: Array) -> Array:
-        xp = model.backend.xp
-        size = xp.abs(model.confined(z))
-        turns = xp.where(size > 0, z / xp.maximum(size, 1e-30), xp.ones_like(z))
-        return model.confined(turns) * (xp.sum(size, axis=1, keepdims=True) / model.free)
+        xp, size = model.backend.xp, model.backend.xp.abs(z)
+        unit = xp.abs(model.ones)  # what a modulus of 1 comes to, under the column scales
+        modulus = xp.sum(size * unit, axis=1, keepdims=True) / xp.sum(unit * unit)
+        return xp.where(size > 0, z / xp.maximum(size, 1e-30), xp.ones_like(z)) * (modulus * unit)
 
     def unknowns(self, model: Model) -> int:
         return 1

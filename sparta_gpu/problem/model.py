@@ -116,6 +116,13 @@ class Model:
         return self.backend.array(places)
 
     @property
+    def ones(self) -> Array:
+        """The coefficients of a signal of ones, as one row."""
+        return self.from_signal(
+            self.backend.full((1, *self.operator.in_shape), 1, self.signal_dtype)
+        )
+
+    @property
     def unit(self) -> float:
         """The signal's size for a coefficient of 1, under `Scaling.UNIFORM`."""
         columns = self.scales.columns

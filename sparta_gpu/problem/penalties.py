@@ -203,6 +203,8 @@ class TotalVariation(Prior):
 class Unpenalised(Prior):
     """Nothing is believed beyond the values that an entry may take."""
 
+    scaling: ClassVar[Scaling] = Scaling.BOTH
+
     def shrink(
         self, problem: Problem, z: Array, gradient: Array, step: Array, level: Array, memory: Any
     ) -> tuple[Array, Any]:

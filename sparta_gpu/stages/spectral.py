@@ -111,8 +111,5 @@ def _on_operator(
 
 def flat_image(problem: Problem) -> Array:
     """The coefficients of a constant signal: one row, in arbitrary units."""
-    model = problem.model
-    flat = model.from_signal(
-        model.backend.full((1, *model.operator.in_shape), 1, model.signal_dtype)
-    )
+    flat = problem.model.ones
     return flat / problem.xp.max(problem.xp.abs(flat))

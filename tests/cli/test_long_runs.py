@@ -38,9 +38,9 @@ def start(output, **options):
 def assert_resumes(output, unbroken, monkeypatch):
     kept = len([name for name in os.listdir(f"{output}.partial") if name.startswith("chunk")])
     assert not os.path.exists(output)
-    solved, solve_frames = [], sg.cli.batch.solve_frames
+    solved, solve_frames = [], sg.jobs.batch.solve_frames
     monkeypatch.setattr(
-        sg.cli.batch, "solve_frames", lambda *a: solved.append(1) or solve_frames(*a)
+        sg.jobs.batch, "solve_frames", lambda *a: solved.append(1) or solve_frames(*a)
     )
     assert main([*COMMAND, output, "--resume"]) == 0
     assert len(solved) == 100 - kept < 100

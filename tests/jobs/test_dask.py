@@ -124,7 +124,7 @@ def test_the_command_line_on_a_cluster(cluster, tmp_path, monkeypatch):
     np.save("A.npy", A)
     np.save("Y.npy", Y)
     line = f"solve Y.npy --matrix A.npy --chunk 5 -o x.npz --scheduler {cluster.scheduler_address}"
-    monkeypatch.delattr("sparta_gpu.cli.batch.solve_frames")  # so nothing can be solved here
+    monkeypatch.delattr("sparta_gpu.jobs.batch.solve_frames")  # so nothing can be solved here
     assert main(line.split()) == 0
     assert_same(sg.load_result("x.npz"), sg.solve(A, Y))
 

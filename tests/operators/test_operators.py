@@ -13,7 +13,8 @@ import scipy.sparse.linalg
 import sparta_gpu as sg
 from bench.problems import dense_problem, gaussian, quarter_masks, sparse_signal
 from helpers import error, quietly, single
-from sparta_gpu.arrays.backend import numpy_dtype, to_host
+from sparta_gpu.arrays.backend import backend_of, numpy_dtype, to_host
+from sparta_gpu.operators.protocol import verify_adjoint
 from sparta_gpu.problem import scaling
 
 
@@ -138,6 +139,20 @@ def test_propagation_turns_plane_waves_and_damps_evanescent_ones(distance):
     for frequency, factor in ((0, 1), (0.6, np.exp(2j * np.pi * distance * (0.8 - 1))), (1.5, 0)):
         wave = np.tile(np.exp(2j * np.pi * frequency * 0.25 * np.arange(40)), (4, 1))
         np.testing.assert_allclose(A @ wave, factor * wave, atol=1e-8)
+
+
+def test_a_margin_is_a_crop_and_a_volume_is_a_sum(place):
+    optics, x = (
+        {"wavelength": 0.5, "pixel": 0.3},
+        gaussian(np.random.default_rng(0), (2, 10, 13), True),
+    )
+    planes = [(waves((10, 13), d, 0.3) @ x[i])[2:-2, 3:-3] for i, d in enumerate((4, -7))]
+    H = sg.Propagation((6, 7), **optics, distance=[4, -7], margin=(2, 3))
+    V = sg.Volume((6, 7), **optics, depths=[4, -7], margin=(2, 3))
+    np.testing.assert_allclose(to_host(H @ place(x))[[0, 1], [0, 1]], planes, atol=1e-12)
+    np.testing.assert_allclose(to_host(V @ place(x)), sum(planes), atol=1e-12)
+    for A in (H, V, sg.Volume(9, **optics, depths=[3, 5])):
+        verify_adjoint(pickle.loads(pickle.dumps(A)), backend_of(place(x)), x.dtype, seed=0)
 
 
 def test_a_bare_pair_of_functions_and_a_subclass():

@@ -1,0 +1,163 @@
+"""Holograms and soft priors, with default settings: `python -m bench.holograms`."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import skimage.data
+import skimage.transform
+
+import sparta_gpu as sg
+
+from . import harness, imaging, problems, scenes
+from .plain_hologram import plain_hologram
+
+
+def beads(arguments):
+    result = sg.hologram(scenes.beads(), **scenes.BEADS, device=arguments.device)
+    centres, specks = scenes.spots(result.x)
+    off = result.fitted["distance"] / scenes.BEADS_DISTANCE - 1
+    yield (
+        "measured beads, no distance given",
+        f"{len(centres)} spots and {specks} specks; distance off by {off:+.1%}; {result.status}",
+    )
+
+
+def sphere(arguments):
+    result = sg.hologram(scenes.sphere(), **scenes.SPHERE, device=arguments.device)
+    centres, specks = scenes.spots(result.x)
+    gap = np.linalg.norm(centres * scenes.SPHERE["pixel"] - scenes.SPHERE_PLACE, axis=1).min()
+    off = result.fitted["distance"] / scenes.SPHERE_DISTANCE - 1
+    yield (
+        "measured sphere, no distance given",
+        f"{len(centres)} spot and {specks} specks, {gap:.2f} µm from its owners' place; "
+        f"distance off by {off:+.1%}; {result.status}",
+    )
+
+
+def out_of_focus(arguments):
+    statuses = [
+        sg.hologram(frame, **optics, distance=factor * distance, device=arguments.device).status
+        for frame, optics, distance in (
+            (scenes.beads(), scenes.BEADS, scenes.BEADS_DISTANCE),
+            (scenes.sphere(), scenes.SPHERE, scenes.SPHERE_DISTANCE),
+        )
+        for factor in (0.5, 2)
+    ]
+    yield "both, at half and at double the distance", ", ".join(statuses)
+
+
+def cells(arguments):
+    errors, optics = [], scenes.CELLS | {"distance": scenes.CELLS_DISTANCE}
+    for seed in range(arguments.seed, arguments.seed + arguments.trials):
+        frame, x = scenes.cells(seed)
+        ours = sg.hologram(frame, **optics, device=arguments.device).x
+        both = ours, plain_hologram(frame, **optics)
+        errors.append([np.linalg.norm(estimate - x) / np.linalg.norm(x) for estimate in both])
+    ours, plain = np.median(errors, axis=0)
+    yield "simulated cells, 256²", f"median error {ours:.2f}; the baseline's is {plain:.2f}"
+
+
+def particles(arguments):
+    rates = []
+    for seed in range(arguments.seed, arguments.seed + arguments.trials):
+        frame, places = scenes.particles(seed)
+        result = sg.hologram(frame, **scenes.PARTICLES, device=arguments.device)
+        rates.append(scenes.located(result.x, places))
+    found, false = np.mean(rates, axis=0)
+    yield (
+        "50 simulated particles in 8 planes, 256², one frame",
+        f"{found:.1%} in the right plane, within a pixel; {false:.1%} false",
+    )
+
+
+def dandelions(arguments):
+    name = "measured dandelion seeds, 12 planes from 10 to 65 mm"
+    if arguments.dandelions is None:
+        yield name, "not run: give --dandelions FILE"
+        return
+    depths = np.linspace(10, 65, 12)
+    frame, optics = sg.read(arguments.dandelions), {"wavelength": 632.8e-6, "pixel": 10.4e-3}
+    x = sg.hologram(frame, **optics, depths=depths, device=arguments.device).x
+    stalks = [np.sum(np.abs(x[:, 400:, part]) ** 2, axis=(1, 2)) for part in np.s_[:240, 240:]]
+    yield (
+        name,
+        "their stalks lie at {:.0f} and {:.0f} mm".format(*depths[np.argmax(stalks, axis=1)]),
+    )
+
+
+def diffuser_errors(count=70, **settings):
+    """Calibrate on 280 frames, and invert up to 70 others."""
+    inputs, frames = scenes.diffuser()
+    matrix = sg.solve(inputs[:280], frames[:280].T, 16, measured="intensity").x
+    later = np.s_[280 : 280 + count]
+    result = harness.quietly(
+        matrix, frames[later], measured="intensity", signal="phase", **settings
+    )
+    return sg.relative_error(result.x, inputs[later], ndim=1)
+
+
+def diffuser(arguments):
+    errors = diffuser_errors(device=arguments.device)
+    yield (
+        'measured diffuser, calibrated and inverted with `signal="phase"`',
+        f"{np.mean(errors < 0.3):.0%} within 0.3; median error {np.median(errors):.2f}",
+    )
+
+
+def camera_psnrs(seed, device="cpu"):
+    """Under total variation and under db4."""
+    x = skimage.transform.downscale_local_mean(skimage.data.camera().astype(float), 4)
+    _, A, y = imaging.exposure(seed, x)
+    counts = problems.with_photon_noise(np.random.default_rng(seed), y, 100)
+    estimates = (
+        sg.solve(A, counts, measured="intensity", signal="real", device=device, **prior).x
+        for prior in ({"prior": sg.TotalVariation()}, {"basis": sg.Wavelet("db4")})
+    )
+    return [10 * np.log10(255**2 / np.mean((estimate - x) ** 2)) for estimate in estimates]
+
+
+def camera(arguments):
+    runs = [camera_psnrs(arguments.seed + turn, arguments.device) for turn in range(3)]
+    yield (
+        "`camera` at 128², one coded pattern, 100 photons a pixel",
+        "total variation {:.1f} dB, db4 {:.1f} dB".format(*np.median(runs, axis=0)),
+    )
+
+
+def speed(arguments):
+    device, frame = harness.Device(arguments.device), scenes.beads()
+    optics = scenes.BEADS | {"distance": scenes.BEADS_DISTANCE}
+    ours = device.seconds(lambda: sg.hologram(frame, **optics, device=arguments.device), 3)[0]
+    plain = device.seconds(lambda: plain_hologram(frame, **optics))[0]
+    yield "the beads at the known distance", f"{plain / ours:.1f}× the baseline ({ours:.1f} s)"
+
+
+def main():
+    parser = harness.options(__doc__, trials=10)
+    parser.add_argument("--dandelions", type=Path, metavar="FILE", help="that measured hologram")
+    arguments, measured = parser.parse_args(), (beads, sphere, out_of_focus, diffuser, speed)
+    warnings.simplefilter("ignore", sg.RecoveryWarning)
+    harness.heading("case", "result")
+    for case in (
+        beads,
+        sphere,
+        out_of_focus,
+        cells,
+        particles,
+        dandelions,
+        diffuser,
+        camera,
+        speed,
+    ):
+        if arguments.only not in case.__name__:
+            continue
+        if case in measured and not problems.DATA.is_dir():
+            harness.row(case.__name__, "not run: set SPARTA_DATA")
+            continue
+        for cell in case(arguments):
+            harness.row(*cell)
+
+
+if __name__ == "__main__":
+    main()
