@@ -7,11 +7,11 @@ from .methods import TAF, Auto, SparseAltMin, Sparta, ThresholdedWF
 from .monitor import Progress
 from .operators.adapters import as_operator, check_adjoint
 from .operators.bases import DCT, Wavelet
-from .operators.fourier import CodedDiffraction
+from .operators.fourier import CodedDiffraction, Fourier
 from .operators.propagation import Propagation, Volume
 from .operators.protocol import Operator
 from .problem.penalties import L1, TotalVariation
-from .result import RecoveryWarning, Result, relative_error
+from .result import RecoveryWarning, Result, align, relative_error
 from .solve import solve
 
 __version__ = "0.1.0"
@@ -22,6 +22,7 @@ __all__ = [
     "TAF",
     "Auto",
     "CodedDiffraction",
+    "Fourier",
     "Operator",
     "Progress",
     "Propagation",
@@ -33,6 +34,7 @@ __all__ = [
     "TotalVariation",
     "Volume",
     "Wavelet",
+    "align",
     "as_operator",
     "check_adjoint",
     "hologram",

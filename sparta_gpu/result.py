@@ -10,6 +10,7 @@ from array_api_compat import is_dask_array
 
 from .arrays import checks
 from .arrays.backend import Array, backend_of, to_host
+from .arrays.symmetry import best_overlap, inverted, spectrum_of
 
 Columns = dict[str, list[Any]]
 
@@ -161,3 +162,21 @@ def relative_error(estimate: Array, truth: Array, *, ndim: int | None = None) ->
     with np.errstate(divide="ignore", invalid="ignore"):
         error = np.where(gap == 0, 0.0, gap / size)
     return float(error) if error.ndim == 0 else error
+
+
+def align(estimate: Array, truth: Array) -> Array:
+    """The estimate at the whole-pixel shift, inversion and phase that bring it nearest to truth.
+
+    These are what plain Fourier magnitudes leave free. Shifts wrap round.
+    """
+    home = backend_of(estimate)
+    u, v = (
+        to_host(checks.finite(name, x)) for name, x in (("estimate", estimate), ("truth", truth))
+    )
+    if u.shape != v.shape or u.size == 0 or u.ndim == 0:
+        raise ValueError(f"estimate has shape {u.shape} but truth has shape {v.shape}")
+    u, v = (x.astype(checks.floating(x.dtype)) for x in (u, v))
+    invert, shift = best_overlap(*(spectrum_of(x / (np.abs(x).max() or 1)) for x in (u, v)))
+    u = np.roll(inverted(u) if invert else u, shift, tuple(range(u.ndim)))
+    turn = np.sign(np.vdot(u, v / (np.abs(v).max() or 1))).item() or 1
+    return home.array(u * turn)

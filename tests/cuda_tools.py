@@ -9,10 +9,18 @@ import numpy as np
 from greenlet import getcurrent, greenlet
 
 from sparta_kernels.checked import FUSED, samples
-from sparta_kernels.cuda import CudaKernels, blocks, elementwise, powers, selection, shrinkage
+from sparta_kernels.cuda import (
+    CudaKernels,
+    blocks,
+    elementwise,
+    powers,
+    reflections,
+    selection,
+    shrinkage,
+)
 from sparta_kernels.cuda.launch import Launcher
 
-MODULES = (blocks, elementwise, powers, selection, shrinkage)
+MODULES = (blocks, elementwise, powers, reflections, selection, shrinkage)
 POISON = 77  # what shared memory holds before it is written
 
 

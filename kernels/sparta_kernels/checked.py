@@ -11,6 +11,7 @@ from .portable import Array, PortableKernels
 FUSED = (
     *("dot", "combine", "truncated_residual", "curvature", "field_pull", "denoise"),
     *("power_sums", "support_scores", "threshold_step", "soft_step", "dual_step", "extrapolate"),
+    *("soft_cut", "reflect"),
 )
 DTYPES = ("float32", "float64", "complex64", "complex128")
 TOLERANCE = {4: 5e-4, 8: 1e-4}  # by bytes in a real number; the twins' exp() differ by 1e-5
@@ -38,6 +39,8 @@ def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
             elif name == "soft_step":
                 yield x, y, a, b, None, None, (), positive
                 yield x, y, a, b, abs(psi[positive:]), dual, strides, positive
+            elif name == "soft_cut":
+                yield x, a / 2 + b / 4, a + b, 0.5, positive
             elif name == "denoise":
                 yield x, a, b, b, positive
         for A in (x, np.asfortranarray(x)):
@@ -52,6 +55,7 @@ def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
             "curvature": (x, psi, y),
             "dual_step": (x, dual, links, strides, 2 * a),
             "extrapolate": (x, y, x + 2 * y, a),
+            "reflect": (x, y, psi, 0.75, 0.5),
             "field_pull": (x, psi, a),
         }
         if name in simple:

@@ -161,3 +161,26 @@ def soften(value: Scalar, threshold: Scalar, nonnegative: bool) -> Scalar:
 def confinement(strength: Scalar, radius: Scalar) -> Scalar:
     """The factor that brings a vector of this power into a ball."""
     return radius / at_least(at_least(math.sqrt(strength), radius), TINY)
+
+
+@inline
+def cut_softly(
+    value: Scalar, cut: Scalar, ceiling: Scalar, softness: Scalar, nonnegative: bool
+) -> tuple[Scalar, Scalar]:
+    """What is left of an entry, and 1 if anything is."""
+    size = value.real if nonnegative else math.sqrt(power(value))
+    lost = softness * at_least(cut + HALF * (cut - size), ZERO)
+    kept = ONE if size > cut else ZERO
+    left = ceiling if size - lost > ceiling else size - lost
+    return value * (kept * left / at_least(size, TINY)), kept
+
+
+@inline
+def reflect(
+    wave: Scalar, field: Scalar, amplitude: Scalar, trust: Scalar, relax: Scalar
+) -> tuple[Scalar, Scalar]:
+    """The next wave, and the field's squared amplitude error."""
+    mirrored = field + field - wave
+    excess, _ = misfit(mirrored, amplitude, ZERO)
+    _, error = misfit(field, amplitude, ZERO)
+    return wave + (mirrored - excess * trust - field) * relax, error

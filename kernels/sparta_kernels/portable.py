@@ -213,6 +213,35 @@ class PortableKernels:
         sums = self.xp.stack([self.dot(step, step), self.dot(step, advance)], axis=1)
         return new + share[:, None] * advance, sums
 
+    def soft_cut(
+        self, x: Array, cut: Array, ceiling: Array, softness: float, nonnegative: bool
+    ) -> tuple[Array, Array]:
+        """x where it is above the cut in size, and how many entries are.
+
+        An entry at the cut loses `softness` of itself, and the loss fades out by three cuts.
+        None is left larger than the ceiling.
+        """
+        xp, bar = self.xp, cut[:, None]
+        size = x if nonnegative else xp.sqrt(self.power(x))
+        lost = softness * xp.maximum(1.5 * bar - 0.5 * size, 0.0)
+        kept = xp.astype(size > bar, cut.dtype)
+        return x * (
+            kept * xp.minimum(size - lost, ceiling[:, None]) / xp.maximum(size, TINY)
+        ), xp.sum(kept, axis=1)
+
+    def reflect(
+        self, wave: Array, field: Array, amplitudes: Array, trust: float, relax: float
+    ) -> tuple[Array, Array]:
+        """One relaxed step of Douglas and Rachford, and Σ (|field| - ψ)².
+
+        `field` is the prior's projection of `wave`. Their reflection, 2 field - wave, is moved
+        `trust` of the way to the readings, and `wave` takes `relax` of its difference from `field`.
+        """
+        mirrored = 2 * field - wave
+        misfit, _ = PortableKernels.truncated_residual(self, mirrored, amplitudes, 0.0)
+        _, loss = PortableKernels.truncated_residual(self, field, amplitudes, 0.0)
+        return wave + relax * (mirrored - trust * misfit - field), loss
+
     def field_pull(self, field: Array, amplitudes: Array, variance: Array) -> tuple[Array, Array]:
         """How the readings move a Gaussian belief about the field.
 

@@ -27,6 +27,11 @@ class PortableTransforms:
         transform = self.xp.fft.ifftn if inverse else self.xp.fft.fftn
         return transform(x, axes=_trailing(ndim), norm="ortho")
 
+    def rfft(self, x: Array, shape: tuple[int, ...], inverse: bool = False) -> Array:
+        """The FFT of a real array padded to `shape`, as half its spectrum; or the inverse."""
+        transform = self.xp.fft.irfftn if inverse else self.xp.fft.rfftn
+        return transform(x, s=shape, axes=_trailing(len(shape)), norm="ortho")
+
     def dct(self, x: Array, ndim: int, inverse: bool = False) -> Array:
         """The type II DCT, from the FFT of the mirrored signal along each axis."""
         xp = self.xp
@@ -58,6 +63,13 @@ class ScipyTransforms(PortableTransforms):
         library, options = self._library(x)
         transform = library.ifftn if inverse else library.fftn
         return transform(x, axes=_trailing(ndim), norm="ortho", overwrite_x=spare, **options)
+
+    def rfft(self, x: Array, shape: tuple[int, ...], inverse: bool = False) -> Array:
+        library, options = self._library(x)
+        transform = library.irfftn if inverse else library.rfftn
+        given = (*x.shape[:-1], 2 * x.shape[-1] - 2) if inverse else x.shape
+        sizes = None if given[-len(shape) :] == shape else shape  # checking them takes a while
+        return transform(x, s=sizes, axes=_trailing(len(shape)), norm="ortho", **options)
 
     def dct(self, x: Array, ndim: int, inverse: bool = False) -> Array:
         library, options = self._library(x)

@@ -11,6 +11,7 @@ from ..arrays.rows import take
 from ..problem.problem import Problem
 from ..stages import starts
 from ..stages.driver import Run
+from ..stages.fourier_search import FourierSearch
 from ..stages.refinement import refine
 from ..stages.reweighting import carried, refine_unweighted
 from ..stages.seeds import Seeds
@@ -51,6 +52,8 @@ class Auto(Method):
             object.__setattr__(self, "restarts", checks.whole("restarts", self.restarts, 0))
 
     def recover(self, problem: Problem, run: Run) -> tuple[Array, list[Verdict]]:
+        if problem.spectrum is not None:
+            return self._search_spectra(problem, run)
         attempts = 1 + self._restarts(problem)
         best = Standings(problem, attempts)
         for start in itertools.islice(self._plan(problem, attempts), attempts):
@@ -61,6 +64,14 @@ class Auto(Method):
                 break
         _reweight(problem, run, best)
         return best.z, best.verdicts
+
+    def _search_spectra(self, problem: Problem, run: Run) -> tuple[Array, list[Verdict]]:
+        """Plain Fourier data take a signal at a time, with many starts side by side."""
+        judged = []
+        for row, member in enumerate(problem.members.tolist()):
+            judged.append(judge(FourierSearch(take(problem, [row]), run, self.restarts).outcome()))
+            run.monitor.solved(member + 1)
+        return problem.xp.concat([z for z, _ in judged]), [one for _, (one,) in judged]
 
     def _plan(self, problem: Problem, attempts: int) -> Iterator[starts.Start]:
         """The starts to try, cheapest first."""
@@ -75,6 +86,8 @@ class Auto(Method):
             yield starts.passed(seeds, 2 * turn)
             yield starts.passed(seeds, 2 * turn + 1)
             yield starts.spread(turn) if problem.prior.soft else starts.contrary(seeds, turn)
+            if problem.model.can.projection and problem.offset is None:
+                yield starts.reflected(turn)
 
     def _restarts(self, problem: Problem) -> int:
         if self.restarts is not None or problem.x0 is not None:

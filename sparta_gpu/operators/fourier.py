@@ -1,19 +1,94 @@
-"""Coded diffraction: masks followed by a Fourier transform."""
+"""Far-field diffraction: a Fourier transform, alone or behind masks."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..arrays import checks
 from ..arrays.backend import Array, Backend, backend_of, numpy_dtype, to_host
 from .protocol import Operator, at_precision
-from .structure import Structure
+from .structure import Spectrum, Structure
 
 FLAT = 1e-5  # relative spread below which illumination counts as even, in either precision
 
 
-class CodedDiffraction(Operator):
+class _FarField(Operator):
+    """Pads, transforms and shifts arrays of the signal's shape."""
+
+    _verified = True
+    _centered: bool
+
+    def _padded_shape(self, oversample: float) -> tuple[int, ...]:
+        if checks.positive("oversample", oversample) < 1:
+            raise ValueError(f"oversample must be at least 1, not {oversample}")
+        return tuple(round(oversample * size) for size in self.in_shape)
+
+    @property
+    def _grid(self) -> tuple[int, ...]:
+        return self.out_shape[-len(self.in_shape) :]
+
+    @property
+    def _window(self) -> tuple[slice, ...]:
+        return tuple(slice(0, size) for size in self.in_shape)
+
+    def _diffract(self, backend: Backend, waves: Array) -> Array:
+        """`waves` may be overwritten."""
+        ndim = len(self.in_shape)
+        if self._grid != self.in_shape:
+            waves = backend.padded(waves, self._grid, self._window)
+        field = backend.transforms.fft(waves, ndim, spare=True)
+        return (
+            backend.xp.fft.fftshift(field, axes=tuple(range(-ndim, 0))) if self._centered else field
+        )
+
+    def _gather(self, backend: Backend, rows: Array) -> Array:
+        """The adjoint of `_diffract`, for rows of the field."""
+        xp, ndim = backend.xp, len(self.in_shape)
+        field = backend.array(rows, at_precision("c", numpy_dtype(rows)))
+        field = xp.reshape(field, (rows.shape[0], *self.out_shape))
+        if self._centered:
+            field = xp.fft.ifftshift(field, axes=tuple(range(-ndim, 0)))
+        return backend.transforms.fft(field, ndim, inverse=True)[(..., *self._window)]
+
+
+class Fourier(_FarField):
+    """The unitary FFT with no mask: crystals, and diffraction imaging.
+
+    Its magnitudes cannot tell a signal from a shifted or an inverted one, so those count as the
+    same answer. Compare answers with `align`.
+
+    Parameters
+    ----------
+    shape : the signal's, with one to three axes
+    oversample, centered : as for `CodedDiffraction`
+    """
+
+    dtype = np.dtype(np.complex128)
+    _sets_precision = False
+
+    def __init__(
+        self, shape: Sequence[int] | int, *, oversample: float = 1, centered: bool = False
+    ) -> None:
+        self.in_shape = checks.shape_of("shape", shape)
+        if len(self.in_shape) > 3:
+            raise ValueError(f"shape must have one to three axes, not {self.in_shape}")
+        self.out_shape, self._centered = self._padded_shape(oversample), bool(centered)
+
+    def forward(self, x: Array) -> Array:
+        backend, rows, batch = self._rows(x, self.in_shape)
+        waves = backend.xp.astype(rows, backend.dtype(at_precision("c", numpy_dtype(rows))))
+        return self._diffract(backend, backend.xp.reshape(waves, (*batch, *self.in_shape)))
+
+    def adjoint(self, y: Array) -> Array:
+        backend, rows, batch = self._rows(y, self.out_shape)
+        return backend.xp.reshape(self._gather(backend, rows), (*batch, *self.in_shape))
+
+    def _structure(self) -> Structure:
+        return Structure(gram=1.0, spectrum=Spectrum(self._grid, self._centered, (1.0,), True))
+
+
+class CodedDiffraction(_FarField):
     """The unitary FFT of `masks[l] * x` for each of L masks (Candès, Li and Soltanolkotabi, 2015).
 
     Parameters
@@ -26,8 +101,6 @@ class CodedDiffraction(Operator):
         True for frames with zero frequency at the centre, as `fftshift` leaves it.
     """
 
-    _verified = True
-
     def __init__(self, masks: Array, *, oversample: float = 1, centered: bool = False) -> None:
         masks = checks.finite("masks", masks)
         if not 2 <= masks.ndim <= 4 or 0 in masks.shape:
@@ -35,10 +108,8 @@ class CodedDiffraction(Operator):
                 f"masks must have shape (L, *signal shape) with one to three signal axes, not "
                 f"{masks.shape}; for a single mask pass mask[None]"
             )
-        if checks.positive("oversample", oversample) < 1:
-            raise ValueError(f"oversample must be at least 1, not {oversample}")
         self.in_shape = tuple(masks.shape[1:])
-        self.out_shape = (masks.shape[0], *(round(oversample * size) for size in self.in_shape))
+        self.out_shape = (masks.shape[0], *self._padded_shape(oversample))
         self.dtype = at_precision("c", checks.floating(numpy_dtype(masks)))
         self._sets_precision = numpy_dtype(masks).kind in "fc"
         self._stored, self._centered = masks, bool(centered)
@@ -51,35 +122,27 @@ class CodedDiffraction(Operator):
 
     def forward(self, x: Array) -> Array:
         backend, rows, batch = self._rows(x, self.in_shape)
-        xp, ndim = backend.xp, len(self.in_shape)
         waves = backend.kernels.modulate(self._masks(backend, numpy_dtype(rows)), rows)
-        waves = xp.reshape(waves, (*batch, self.out_shape[0], *self.in_shape))
-        if self.out_shape[1:] != self.in_shape:
-            waves = backend.padded(waves, self.out_shape[1:], self._window)
-        field = backend.transforms.fft(waves, ndim, spare=True)
-        return xp.fft.fftshift(field, axes=tuple(range(-ndim, 0))) if self._centered else field
+        shape = (*batch, self.out_shape[0], *self.in_shape)
+        return self._diffract(backend, backend.xp.reshape(waves, shape))
 
     def adjoint(self, y: Array) -> Array:
         backend, rows, batch = self._rows(y, self.out_shape)
-        xp, ndim, count = backend.xp, len(self.in_shape), rows.shape[0]
-        masks = self._masks(backend, numpy_dtype(rows))
-        field = xp.reshape(xp.astype(rows, masks.dtype, copy=False), (count, *self.out_shape))
-        if self._centered:
-            field = xp.fft.ifftshift(field, axes=tuple(range(-ndim, 0)))
-        waves = backend.transforms.fft(field, ndim, inverse=True)[(..., *self._window)]
-        x = backend.kernels.demodulate(masks, xp.reshape(waves, (count, *masks.shape)))
-        return xp.reshape(x, (*batch, *self.in_shape))
-
-    @property
-    def _window(self) -> tuple[slice, ...]:
-        return tuple(slice(0, size) for size in self.in_shape)
+        xp, masks = backend.xp, self._masks(backend, numpy_dtype(rows))
+        waves = xp.reshape(self._gather(backend, rows), (rows.shape[0], *masks.shape))
+        return xp.reshape(backend.kernels.demodulate(masks, waves), (*batch, *self.in_shape))
 
     def _structure(self) -> Structure:
         backend = backend_of(self._stored)
         xp, masks = backend.xp, self._masks(backend, self.dtype)
         light = xp.real(backend.kernels.demodulate(masks, masks[None, ...]))[0, :]
         most = float(xp.max(light))
-        return Structure(gram=most if float(xp.min(light)) >= most * (1 - FLAT) else light)
+        if float(xp.min(light)) < most * (1 - FLAT):
+            return Structure(gram=light)
+        gains = to_host(xp.abs(xp.sum(masks, axis=1))) / masks.shape[1]
+        flat = np.sum(gains**2) >= most * (1 - FLAT)  # only a constant adds up in full
+        spectrum = Spectrum(self._grid, self._centered, tuple(gains.tolist()), False)
+        return Structure(gram=most, spectrum=spectrum if flat else None)
 
     def _twins(self, x: Array) -> Iterator[Array]:
         """Where all masks are one mask in effect, the masked signal may be mirrored or shifted."""

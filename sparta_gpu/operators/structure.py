@@ -15,6 +15,15 @@ class Band(NamedTuple):
     share: float  # the mean eigenvalue over that
 
 
+class Spectrum(NamedTuple):
+    """Every pattern is a multiple of the signal's Fourier transform, with no mask."""
+
+    grid: tuple[int, ...]  # the signal's shape after padding
+    centered: bool  # whether zero frequency is in the middle
+    gains: tuple[float, ...]  # the size of each pattern's multiple
+    shifts_free: bool  # whether shifts and inversion count as the same answer
+
+
 class Structure(NamedTuple):
     """All of it is optional: the solver probes an operator that says nothing."""
 
@@ -24,6 +33,7 @@ class Structure(NamedTuple):
     # A float if that diagonal is flat.
     gram: Array | float | None = None
     band: Band | None = None
+    spectrum: Spectrum | None = None
 
 
 class Geometry(NamedTuple):

@@ -16,6 +16,7 @@ import numpy as np
 from ..arrays.backend import Array, Backend, to_host
 from ..operators.bases import Basis
 from ..operators.protocol import Operator, at_precision, random_array
+from ..operators.structure import Spectrum
 
 BLOCK_ENTRIES = 1 << 20  # of an operator's matrix written out at once
 SAMPLED = 4096  # values that a quantile is taken from
@@ -52,6 +53,7 @@ class Abilities(NamedTuple):
     scores: bool = False  # scoring columns is affordable, and is not known to be useless
     projection: bool = False  # adjoint(forward(z)) is z, so forward(adjoint(u)) projects u
     bandwidth: float = 1.0  # mean squared column norm; below 1 only for a low-pass
+    spectrum: Spectrum | None = None  # the readings are plain Fourier magnitudes
 
     @property
     def bounded(self) -> bool:

@@ -208,7 +208,8 @@ class Unpenalised(Prior):
     def shrink(
         self, problem: Problem, z: Array, gradient: Array, step: Array, level: Array, memory: Any
     ) -> tuple[Array, Any]:
-        return problem.kernels.combine(problem.each(1), z, -step, gradient), memory
+        moved = problem.kernels.combine(problem.each(1), z, -step, gradient)
+        return problem.entries.projected(problem.xp, moved), memory
 
     def expected(self, guess: float) -> float:
         return math.inf

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays.backend import Array
 from ..operators.bases import Basis
+from ..operators.structure import Spectrum
 from .detector import DetectorModel, Readings
 from .entries import Entries
 from .model import Model, Scaling
@@ -54,6 +55,11 @@ class Problem(NamedTuple):
     def likely_flat(self) -> bool:
         """Whether a constant signal is a fair first guess, as it is for a photograph."""
         return self.entries.has_mean or self.model.basis is not None
+
+    @property
+    def spectrum(self) -> Spectrum | None:
+        """What the readings are, if they are Fourier magnitudes with no reference wave."""
+        return self.model.can.spectrum if self.offset is None else None
 
     def screened(self) -> Self:
         return self._replace(detector=self.detector.screened())

@@ -32,7 +32,7 @@ def _build(spaces: Spaces, scaling: Scaling) -> Model:
     A, backend, plain = spaces.operator, spaces.backend, _unscaled(spaces)
     if not A._verified:
         verify_adjoint(A, backend, spaces.signal_dtype, seed=0)
-    matrix, gram, band = A._structure()
+    matrix, gram, band, spectrum = A._structure()
     if matrix is not None:
         return MatrixModel.scaled(
             spaces, _in_basis(plain, matrix(backend, plain.real_dtype)), scaling
@@ -44,7 +44,8 @@ def _build(spaces: Spaces, scaling: Scaling) -> Model:
     if gram is None and plain.m * plain.n <= MOST_WRITTEN_ENTRIES:
         return MatrixModel.scaled(spaces, _written_out(plain), scaling)
     if isinstance(gram, float):
-        return Model(spaces, Scales(1 / math.sqrt(_nonzero(gram))), Abilities(projection=True))
+        can = Abilities(projection=True, spectrum=spectrum)
+        return Model(spaces, Scales(1 / math.sqrt(_nonzero(gram))), can)
     if gram is not None and spaces.basis is None and scaling is not Scaling.UNIFORM:
         return Model(spaces, _evened(plain, gram), Abilities(projection=True))
     return Model(spaces, _by_mean_gain(plain), Abilities(scores=plain.m <= MOST_PROBED_ROWS))

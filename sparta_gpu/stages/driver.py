@@ -34,6 +34,7 @@ class Stopping(NamedTuple):
     patience: int  # iterations without progress that count as a stall
     poor_patience: int  # the same while the distance is above POOR
     steps: float = math.inf  # a stage that takes this many counts as stalled
+    interval: int = 1  # iterations between looks at the distance, at the least
 
 
 class Observer(Protocol):
@@ -76,7 +77,7 @@ class Run:
     def __init__(self, count: int, max_iter: int | None, monitor: Observer) -> None:
         self.histories: list[list[float]] = [[] for _ in range(count)]
         self.monitor = monitor
-        self._max_iter = math.inf if max_iter is None else max_iter
+        self.max_iter = math.inf if max_iter is None else max_iter
 
     def iterate(
         self,
@@ -85,8 +86,15 @@ class Run:
         step: Callable[[Problem, State], State],
         rule: Stopping,
     ) -> tuple[State, list[Ending]]:
-        """Step until every signal has ended. Returns the final states and how each ended."""
-        interval = 1 if self.monitor.callback else problem.model.backend.check_interval
+        """Step until every signal has ended. Returns the final states and how each ended.
+
+        Rows may be several starts for one signal. Each then counts towards its iterations.
+        """
+        interval = max(rule.interval, problem.model.backend.check_interval)
+        interval, copies = (
+            1 if self.monitor.callback else interval,
+            int(np.bincount(problem.members).max()),
+        )
         watches = [_Watch(row, self.histories[i]) for row, i in enumerate(problem.members.tolist())]
         endings: dict[int, Ending] = {}
         finished: list[tuple[list[int], State]] = []
@@ -95,7 +103,7 @@ class Run:
             over: list[int] = []
             going: list[int] = []
             for i, (watch, distance) in enumerate(zip(watches, distances, strict=True)):
-                if ending := watch.ending(distance, taken, rule) or self._cut_short(watch):
+                if ending := watch.ending(distance, taken, rule) or self._cut_short(watch, copies):
                     endings[watch.row] = ending
                 (over if ending else going).append(i)
             if over:
@@ -107,18 +115,22 @@ class Run:
 
             spent = max(len(watch.history) for watch in watches)
             residuals = []
-            for _ in range(int(min(interval, self._max_iter - spent))):
+            for _ in range(
+                int(min(interval, (self.max_iter - spent) / copies, rule.steps - taken))
+            ):
                 state = step(problem, state)
                 residuals.append(state.residual)
             table = to_host(problem.xp.stack([*residuals, state.distance]))
             for watch, history in zip(watches, table[:-1].T.tolist(), strict=True):
                 watch.history += history
             distances, taken = table[-1].tolist(), taken + len(residuals)
-            self.monitor.stepped(len(residuals), table[-2])
+            self.monitor.stepped(len(residuals) * copies, table[-2])
             if self.monitor.callback is not None:
-                self.monitor.call(spent + 1, problem.members, problem.signals(state.z), table[-2])
+                self.monitor.call(
+                    spent + copies, problem.members, problem.signals(state.z), table[-2]
+                )
 
-    def _cut_short(self, watch: _Watch) -> Ending | None:
+    def _cut_short(self, watch: _Watch, copies: int) -> Ending | None:
         if self.monitor.stopped:
             return Ending.STOPPED
-        return Ending.OUT_OF_ITERATIONS if len(watch.history) >= self._max_iter else None
+        return Ending.OUT_OF_ITERATIONS if len(watch.history) + copies > self.max_iter else None

@@ -1,6 +1,7 @@
 """Refinement: the descent that suits the prior, with the readings reviewed at each stall."""
 
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,14 @@ MOST_REVIEWS = 6  # outliers of very different sizes come to light one size at a
 WORTH_REFITTING = 0.05  # relative change in the residual after a review
 
 
+class Witness(Enum):
+    """What a search among many starts can say for its best estimate."""
+
+    ALONE = auto()  # nothing
+    CONFIRMED = auto()  # another start agrees, or the fit is too close for chance
+    RIVALLED = auto()  # another start found a different answer that fits as well
+
+
 class Outcome(NamedTuple):
     """Where an attempt ended."""
 
@@ -25,6 +34,7 @@ class Outcome(NamedTuple):
     field: Array
     endings: list[Ending]
     level: Array = None  # what a soft prior's weights multiplied
+    witness: Witness | None = None
 
 
 class _Descent(NamedTuple):

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from ..arrays.backend import Array
 from ..problem.entries import Entries
 from ..problem.model import Scaling
 from ..problem.problem import Guide, Problem
 from ..problem.scaling import scaled_model
-from . import seeds
+from . import reflections, seeds
 from .driver import Run
 from .iterate import Iterate, iterate_at, refitted
-from .message_passing import pass_messages
+from .message_passing import GUESSED_DENSITY, pass_messages
 from .seeds import Seeds
 from .spectral import flat_image
 
@@ -18,6 +20,7 @@ Begun = tuple[Problem, Iterate]
 Start = Callable[[Problem, Run], Begun]
 
 FIRST_SUPPORT = 0.01  # entries a reading to try first when k is unknown
+REFLECTIONS = 200  # steps; about the cost of a run of message passing
 
 
 def given(problem: Problem, run: Run) -> Begun:
@@ -99,5 +102,24 @@ def guided(search: Callable[[Problem, Run], Array], guide: Guide) -> Start:
             problem, problem.entries.upright(problem.xp, own.from_signal(model.to_signal(z)))
         )
         return problem.reviewed(state.field), state
+
+    return start
+
+
+def reflected(turn: int) -> Start:
+    """Relaxed reflections from random phases, for a model that can project."""
+
+    def start(problem: Problem, run: Run) -> Begun:
+        prior, model, rng = (
+            problem.prior,
+            problem.model,
+            np.random.default_rng([problem.seed, turn]),
+        )
+        size = int(min(prior.expected(max(1, GUESSED_DENSITY * model.m)), prior.most(model)))
+        z = problem.zeros() + reflections.noise(problem, rng, 1)
+        state = reflections.begin(problem, z)
+        project = reflections.largest(problem.each(size), problem.each(reflections.NO_CEILING), 0.0)
+        state, _ = reflections.reflect(problem, run, state, project, REFLECTIONS)
+        return problem, refitted(problem, problem.largest(state.z, size))
 
     return start

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..stages.driver import Ending
+from ..stages.refinement import Witness
 from .findings import LEAST_EVIDENCE, Findings
 from .status import Hint, Status
 
@@ -32,7 +33,7 @@ def telling(found: Findings) -> bool:
     return found.evidence > LOOSE_EVIDENCE and found.looseness <= WIDEST
 
 
-CRITERIA = (
+_CUT_SHORT = (
     Criterion(
         "reference wave alone",
         lambda found: found.exact and found.freedom == 0,
@@ -57,12 +58,17 @@ CRITERIA = (
         Status.DIVERGED,
         'The iteration diverged. Try a smaller step, or method="auto".',
     ),
-    Criterion(
-        "too many unknowns",
-        lambda found: found.freedom > MOST_FREEDOM,
-        Status.UNDERDETERMINED,
-        "Not recovered: {k} nonzeros could fit almost any data of this size." + _FEWER,
-    ),
+)
+_TOO_FREE = Criterion(
+    "too many unknowns",
+    lambda found: found.freedom > MOST_FREEDOM,
+    Status.UNDERDETERMINED,
+    "Not recovered: {k} nonzeros could fit almost any data of this size." + _FEWER,
+)
+
+CRITERIA = (
+    *_CUT_SHORT,
+    _TOO_FREE,
     Criterion(
         "a rival fits as well",
         lambda found: found.rivalled,
@@ -131,6 +137,52 @@ CRITERIA = (
     ),
 )
 
+# A description length says little of plain Fourier magnitudes, whose envelope any blob predicts.
+_FREE = " Its shift, its inversion and its phase stay free."
+FOURIER_CRITERIA = (
+    *_CUT_SHORT,
+    Criterion(
+        "starts find several answers",
+        lambda found: found.witness is Witness.RIVALLED,
+        Status.AMBIGUOUS,
+        "Not recovered: the measurements are ambiguous, since signals that are no shift or "
+        "inversion of each other fit them alike. Give k, a support, or the signal's kind.",
+    ),
+    Criterion(
+        "no start confirms it",
+        lambda found: found.witness is Witness.ALONE,
+        Status.POOR_FIT,
+        _POOR + "and no independent start confirms it. Try {effort}, or give k or a support.",
+    ),
+    _TOO_FREE,
+    Criterion(
+        "confirmed but loose",
+        lambda found: found.looseness > WIDEST,
+        Status.POOR_FIT,
+        _POOR + "which explains too little of the pattern." + _TRY,
+    ),
+    Criterion(
+        "solved behind a flat mask",
+        lambda found: not found.shifts_free,
+        Status.AMBIGUOUS,
+        "Not recovered: the pattern is solved, but ambiguous, since behind a flat mask shifted and "
+        "inverted signals give the same magnitudes. Use Fourier if those count as one answer.",
+    ),
+    Criterion(
+        "solved exactly",
+        lambda found: found.ending is Ending.REACHED or found.rounded,
+        Status.CONVERGED,
+        EXACT_FIT + _FREE,
+    ),
+    Criterion(
+        "solved",
+        lambda found: True,
+        Status.NOISE_FLOOR,
+        "Recovered, with a residual of {residual:.2g}: independent starts agree, or the fit is too "
+        "close for chance." + _FREE,
+    ),
+)
+
 # What is left has passed every test.
 NOISE_FLOOR = Criterion(
     "only noise left",
@@ -141,4 +193,5 @@ NOISE_FLOOR = Criterion(
 
 
 def first_that_applies(found: Findings) -> Criterion:
-    return next((test for test in CRITERIA if test.applies(found)), NOISE_FLOOR)
+    tests = CRITERIA if found.witness is None else FOURIER_CRITERIA
+    return next((test for test in tests if test.applies(found)), NOISE_FLOOR)

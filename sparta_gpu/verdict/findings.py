@@ -14,6 +14,7 @@ from ..arrays.backend import Array
 from ..arrays.rows import take
 from ..problem.problem import Problem, log_choose
 from ..stages.driver import Ending
+from ..stages.refinement import Witness
 from . import residuals
 from .ambiguity import ambiguous, may_be_bettered, misplaced
 from .residuals import Fit, Response
@@ -43,6 +44,8 @@ class Findings(NamedTuple):
     unseen: float = 0.0  # share of the signal's entries that no reading depends on
     rivalled: bool = False  # whether another signal fits as well
     improvable: bool = False  # whether a sparser or a swapped one might fit better
+    witness: Witness | None = None  # None unless the data are plain Fourier magnitudes
+    shifts_free: bool = False  # whether shifts and inversion count as the same answer
     # The rest are symptoms in the residual.
     shifted: bool = False  # the interference that a shifted copy leaves
     leftover: float = 0.0  # the share that further entries would explain,
@@ -65,8 +68,21 @@ class Findings(NamedTuple):
 
 
 def examine(
-    problem: Problem, z: Array, field: Array, fits: list[Fit], endings: list[Ending]
+    problem: Problem,
+    z: Array,
+    field: Array,
+    fits: list[Fit],
+    endings: list[Ending],
+    witness: Witness | None,
 ) -> list[Findings]:
+    if problem.spectrum is not None:
+        return [
+            _weighed(problem, fit, ending, False)._replace(
+                witness=witness or (Witness.CONFIRMED if fit.exact else Witness.ALONE),
+                shifts_free=problem.spectrum.shifts_free,
+            )
+            for fit, ending in zip(fits, endings, strict=True)
+        ]
     rivalled = ambiguous(problem, z, fits)
     found = [_weighed(problem, fit, endings[i], i in rivalled) for i, fit in enumerate(fits)]
     if rows := [i for i, fit in enumerate(fits) if not fit.exact or fit.used < fit.offered]:

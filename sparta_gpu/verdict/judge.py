@@ -15,7 +15,9 @@ def judge(outcome: Outcome) -> tuple[Array, list[Verdict]]:
     """The estimates cleared of rounding, and their verdicts."""
     problem, (z, field) = outcome.problem, _tidied(outcome)
     fits = measure(problem, z, field)
-    verdicts = list(map(_verdict, fits, examine(problem, z, field, fits, outcome.endings)))
+    verdicts = list(
+        map(_verdict, fits, examine(problem, z, field, fits, outcome.endings, outcome.witness))
+    )
     if fitted := problem.prior.fitted(problem, outcome.level):
         values = {name: to_host(rows) for name, rows in fitted.items()}
         for i, verdict in enumerate(verdicts):
@@ -46,7 +48,7 @@ def _verdict(fit: Fit, found: Findings) -> Verdict:
 
 def _tidied(outcome: Outcome) -> tuple[Array, Array]:
     """Without what the prior prunes, values that are not allowed, and rows that diverged."""
-    problem, z, field, endings, _ = outcome
+    problem, z, field, endings, *_ = outcome
     xp = problem.xp
     tidy = problem.entries.projected(xp, problem.prior.pruned(problem, z, field))
     if Ending.DIVERGED in endings:

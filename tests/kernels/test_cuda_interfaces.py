@@ -54,13 +54,14 @@ def test_the_transforms_take_our_arguments(monkeypatch):
 
     from sparta_gpu.arrays.transforms import CupyTransforms
 
-    for name in ("fftn", "ifftn", "dctn", "idctn"):
+    for name in ("fftn", "ifftn", "dctn", "idctn", "rfftn", "irfftn"):
         monkeypatch.setattr(
             cupyx.scipy.fft, name, inspect.signature(getattr(cupyx.scipy.fft, name)).bind
         )
     for inverse in (False, True):
         for transform in (CupyTransforms(None).fft, CupyTransforms(None).dct):
             assert transform("x", 2, inverse).arguments["axes"] == (-2, -1)
+        assert CupyTransforms(None).rfft(np.ones((3, 3)), (4, 6), inverse).arguments["s"] == (4, 6)
 
 
 @pytest.mark.parametrize("handle", [0, 1234])

@@ -51,9 +51,11 @@ def test_elementwise_kernels(dtype, seed, batch, width, ratio):
     agree("dot", x, x + y)
     agree("combine", a, x, b, y)
     agree("truncated_residual", x, psi, ratio)
+    agree("reflect", x, y, psi, 1 - ratio, 0.75)
     agree("curvature", x, psi, y)
     agree("field_pull", x, psi, a, slack=approximate)
     for nonnegative in (False, True)[: 1 + np.isrealobj(x)]:
+        agree("soft_cut", x, a, a + b, ratio, nonnegative)
         agree("denoise", x, a, b / 20, a / 50, nonnegative, slack=approximate)
     if np.iscomplexobj(x):
         agree("modulate", y, x)

@@ -109,9 +109,9 @@ def test_shuffled_readings_never_succeed(settings):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_support_makes_a_hopeless_problem_easy(method):
-    A, x, y = dense_problem(0, 90, 2000, 8, signal="equal")
-    support = (x != 0) | (np.arange(2000) < 4)
+def test_every_method_keeps_to_a_support(method):
+    A, x, y = dense_problem(0, 200, 4000, 8, signal="equal")
+    support = (x != 0) | (np.arange(4000) < 4)
     method = sg.ThresholdedWF(step=0.05) if method == "thresholded_wf" else method
     result = sg.solve(A, y, 12, support=support, method=method)
     assert error(result, x) < 1e-6

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..portable import FEW_ROWS, Array, PortableKernels, Strides, dual_rate
-from . import elementwise, powers, selection, shrinkage
+from . import elementwise, powers, reflections, selection, shrinkage
 from .launch import Launcher
 
 SHORT_ROW_TILES = 4  # a row of up to this many tiles is selected by one block
@@ -91,6 +91,22 @@ class CudaKernels(PortableKernels):
     ) -> tuple[Array, Array]:
         out = self._like(new)
         return out, self._summed(shrinkage.extrapolate, 2, new, old, ahead, share, out)
+
+    def soft_cut(
+        self, x: Array, cut: Array, ceiling: Array, softness: float, nonnegative: bool
+    ) -> tuple[Array, Array]:
+        out, share = self._like(x), cut.dtype.type(softness)
+        return out, self._summed(reflections.soft_cut, 1, x, cut, ceiling, share, nonnegative, out)[
+            :, 0
+        ]
+
+    def reflect(
+        self, wave: Array, field: Array, amplitudes: Array, trust: float, relax: float
+    ) -> tuple[Array, Array]:
+        out, shares = self._like(wave), map(amplitudes.dtype.type, (trust, relax))
+        return out, self._summed(reflections.reflect, 1, wave, field, amplitudes, *shares, out)[
+            :, 0
+        ]
 
     def field_pull(self, field: Array, amplitudes: Array, variance: Array) -> tuple[Array, Array]:
         out, circular = self._like(field), self.is_complex(field)

@@ -1,0 +1,224 @@
+"""The search for the object behind a plain Fourier pattern, and the evidence for what it finds.
+
+Right answers from independent starts agree, and wrong ones do not.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays.backend import Array, to_host
+from ..arrays.rows import take
+from ..arrays.symmetry import centring, disagreement
+from ..problem.penalties import Unpenalised
+from ..problem.problem import EXACT, Problem
+from ..problem.sparsity import Significant
+from ..problem.spectrum import Pattern, spectrum_model
+from . import reflections
+from .connected import Connected, merit
+from .driver import Ending, Run
+from .iterate import iterate_at, refitted
+from .refinement import Outcome, Witness, refine
+from .scattered import Find, Scattered
+
+SINGLE = np.dtype(np.float32)  # ample for a search; what it finds is polished in full precision
+SINGLE_TOL = 1e-6
+START_STEPS = 1000  # iterations that one restart stands for
+# The default budget is this many readings transformed, within these bounds on the iterations.
+WORK, STEPS = 5e8, (16_000, 1_500_000)
+# Starts run side by side until they have this many readings together, within these bounds.
+SIDE_BY_SIDE, WIDTH = {True: 1 << 14, False: 1 << 22}, (2, 128)  # on the host, and on a device
+CONNECTED_STARTS = 4  # in a round; about one in three finds a cluster of grains
+# Two estimates agree if they differ by no more than this many residuals, and this much in all.
+AGREEMENT, MOST_DISAGREEMENT = 2.5, 0.3
+DISTINCT = 0.05  # the relative distance at which an equally good fit is another answer
+MOST_FREEDOM = 0.75  # real unknowns a reading, beyond which an exact fit proves nothing
+CLOSE = 0.05  # a residual below which two different fits are two answers, not two misses
+# With this few readings another answer may exist, so the search goes on for as long again.
+SMALL = 1024
+SPECKLE_CONTRAST = 0.46  # the deviation of random amplitudes, over their root mean square
+MARGIN = 1.3  # nats that a fit in a small problem must save for each that it costs
+KEPT = 12  # candidates
+
+
+@dataclass(eq=False)
+class _Candidate:
+    z: Array
+    residual: float
+    size: int
+    problem: Problem
+    beyond_chance: bool
+    _gaps: dict["_Candidate", float] = field(default_factory=dict)
+
+    def gap_to(self, other: "_Candidate") -> float:
+        if other not in self._gaps:
+            self._gaps[other] = disagreement(other.spectrum, self.spectrum)
+        return self._gaps[other]
+
+    @cached_property
+    def spectrum(self) -> np.ndarray:
+        return spectrum_model(self.problem).spectrum_on_host(self.z)
+
+    @property
+    def exact(self) -> bool:
+        return self.residual <= max(EXACT, self.problem.tol)
+
+
+class FourierSearch:
+    """For one signal."""
+
+    def __init__(self, problem: Problem, run: Run, restarts: int | None) -> None:
+        assert problem.spectrum is not None
+        self._whole, self._run, self._rng = problem, run, np.random.default_rng(problem.seed)
+        self._pattern = Pattern.of(problem, problem.spectrum)
+        hard = problem._replace(prior=Significant()) if problem.prior.soft else problem
+        self._hard = hard
+        self._quick = self._pattern.problem(hard._replace(tol=max(problem.tol, SINGLE_TOL)), SINGLE)
+        self._history, model = run.histories[int(problem.members[0])], self._quick.model
+        self._budget = (
+            float(np.clip(WORK / model.m, *STEPS)) if run.max_iter == math.inf else math.inf
+        )
+        together = SIDE_BY_SIDE[problem.kernels.on_host] // model.m
+        self._width = int(np.clip(together, *WIDTH))
+        if restarts is not None:
+            self._budget, self._width = START_STEPS * (restarts + 1), min(self._width, restarts + 1)
+        self._candidates: list[_Candidate] = []
+        self._ending = Ending.STALLED
+        self._rivals_until = math.inf
+
+    def outcome(self) -> Outcome:
+        witness, problem = self._search(), self._whole
+        best, model = self._candidates[0], problem.model
+        z, ending = model.backend.array(best.z, model.signal_dtype), self._ending
+        if best.exact and ending is Ending.STALLED:
+            _, z, _, (ending,), *_ = self._polished(
+                self._pattern.problem(self._hard, model.real_dtype), z
+            )
+        if problem.model.support is None and problem.x0 is None:
+            z = self._centred(z)
+        if problem.prior.soft:
+            plain = problem._replace(detector=problem.detector._replace(effects=()))
+            return refine(plain, self._run, iterate_at(plain, z))._replace(witness=witness)
+        return Outcome(problem, z, problem.field(z), [ending], witness=witness)
+
+    def _search(self) -> Witness:
+        """Rounds of both kinds of search, of which the likelier gets the more time."""
+        model, pattern = self._quick.model, self._pattern
+        roomy = pattern.confined or 1.5 * model.free <= pattern.amplitudes.size
+        roomy = roomy and model.basis is None
+        smooth = roomy and (pattern.smooth or not self._whole.entries.convex)
+        points_likely = not roomy or (pattern.amplitudes.ndim == 1 and not smooth)
+        sharp = None if roomy else pattern.sharpened()
+        points = self._quick if sharp is None else sharp.problem(self._quick, SINGLE)
+        scattered = Scattered(points, self._run, self._rng, self._width, broad=sharp is not None)
+        if self._whole.x0 is not None:
+            self._enter_connected(model.backend.array(self._whole.x0, model.signal_dtype))
+        for turn in itertools.count(1):
+            for _ in range(16 * turn**2 if points_likely else 4 * (turn - smooth)):
+                for find in scattered.leg():
+                    self._enter(find._replace(beyond_chance=find.beyond_chance and not roomy))
+                if scattered.ending is not Ending.STALLED:
+                    self._ending = scattered.ending
+                if self._over and not self._candidates:
+                    self._enter(scattered.best())
+                if witness := self._witness(final=not roomy or turn > 1):
+                    return witness
+            if roomy and (witness := self._connect(turn)):
+                return witness
+        raise AssertionError("the budget ends the search")
+
+    def _connect(self, turn: int) -> Witness | None:
+        width = CONNECTED_STARTS if self._budget > CONNECTED_STARTS * START_STEPS else self._width
+        starts = Connected(self._quick, self._run, self._rng, width)
+        starts.search(leg=5 * (turn + 1))
+        self._ending = starts.ending
+        for row in range(width):
+            self._enter_connected(take(starts.z, [row]))
+        return self._witness(final=True)
+
+    def _enter(self, find: Find) -> None:
+        """Polish what has these phases and the measured magnitudes."""
+        problem = self._quick
+        z = problem.model.adjoint(reflections.nearest(problem, find.field))
+        z = problem.largest(z, find.size, problem.entries.positive)
+        self._add(refine(problem, self._run, refitted(problem, z)), find.beyond_chance)
+
+    def _enter_connected(self, z: Array) -> None:
+        self._add(self._polished(self._quick, z), False)
+
+    def _polished(self, problem: Problem, z: Array) -> Outcome:
+        """On z's own support, or with k given on the best k entries."""
+        if not problem.prior.seeks_sparsest():
+            z = problem.largest(z, problem.prior.most(problem.model), problem.entries.positive)
+        elif problem.xp.any(z != 0):
+            problem = problem._replace(model=problem.model.within(z != 0), prior=Unpenalised())
+        return refine(problem, self._run, iterate_at(problem, z))
+
+    def _add(self, outcome: Outcome, beyond_chance: bool) -> None:
+        problem = self._quick
+        z = problem.entries.projected(
+            problem.xp, problem.prior.pruned(problem, outcome.z, outcome.field)
+        )
+        residual = float(problem.relative(problem.readings.misfit(problem.field(z))[1])[0])
+        size = int(problem.xp.count_nonzero(z != 0))
+        if outcome.endings[0] in (Ending.OUT_OF_ITERATIONS, Ending.STOPPED):
+            self._ending = outcome.endings[0]
+        found = [*self._candidates, _Candidate(z, residual, size, problem, beyond_chance)]
+        residuals = np.array([max(one.residual, EXACT) for one in found])
+        merits = merit(residuals, np.array([one.size for one in found]), residuals.min())
+        self._candidates = [found[i] for i in np.lexsort((residuals, merits))[:KEPT]]
+
+    @property
+    def _over(self) -> bool:
+        return self._ending is not Ending.STALLED or len(self._history) >= self._budget
+
+    def _witness(self, final: bool) -> Witness | None:
+        """What can be said for the best candidate, or None if the search should go on.
+
+        Unless `final`, another kind of search has yet to have its turn.
+        """
+        if not self._candidates:
+            return None
+        witness = self._weigh(self._candidates[0], self._candidates[1:])
+        if witness is Witness.CONFIRMED and self._quick.model.m <= SMALL:
+            self._rivals_until = min(self._rivals_until, 2 * len(self._history))
+            if len(self._history) < self._rivals_until and not self._over:
+                return None
+        decided = witness is not Witness.ALONE and (final or self._candidates[0].exact)
+        return witness if decided or self._over else None
+
+    def _weigh(self, best: _Candidate, others: list[_Candidate]) -> Witness:
+        model, readings = self._quick.model, float(self._quick.readings.count[0])
+        worst = max(best.residual * (1 + 4 / readings), EXACT)
+        tight = best.size * model.signal_dims <= MOST_FREEDOM * readings
+        confirmed = best.beyond_chance or (best.exact and tight)
+        for other in others:
+            if other.residual > max(2 * best.residual, EXACT):
+                continue
+            gap = best.gap_to(other)
+            limit = min(max(AGREEMENT * other.residual, 1e-3), MOST_DISAGREEMENT)
+            confirmed = confirmed or gap <= limit
+            equal = other.residual <= worst and (other.size <= best.size or not tight)
+            if equal and best.residual < CLOSE and gap > max(DISTINCT, 4 * limit):
+                return Witness.RIVALLED
+        return Witness.CONFIRMED if confirmed and self._brief(best) else Witness.ALONE
+
+    def _brief(self, best: _Candidate) -> bool:
+        """In a small problem starts also agree on near misses, so a fit must repay its cost."""
+        problem, readings = self._quick, float(self._quick.readings.count[0])
+        if problem.model.m > SMALL or best.exact:
+            return True
+        noise = best.residual * math.sqrt(float(problem.readings.energy[0]) / readings)
+        cost = problem.prior.cost(problem, best.size, float(problem.readings.energy[0]), noise)
+        return readings * math.log(SPECKLE_CONTRAST / best.residual) > MARGIN * cost
+
+    def _centred(self, z: Array) -> Array:
+        model = self._whole.model
+        x = model.to_signal(z)
+        if model.basis is not None or not self._candidates[0].size:
+            return z
+        shifts = centring(to_host(x)[0], periodic=x.shape[1:] == self._pattern.amplitudes.shape)
+        return model.from_signal(model.backend.xp.roll(x, shifts, axis=tuple(range(1, x.ndim))))

@@ -1,0 +1,111 @@
+"""Relaxed reflections between the readings and a thresholding, for a model that can project.
+
+Descent rests at a near miss. Reflections do not, so they keep searching. With relax = 1/2 this is
+Elser's RRR; with a trust below 1 it settles on noisy data, as Luke's RAAR does.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays.backend import Array
+from ..operators.protocol import random_array
+from ..problem.problem import Problem
+from .driver import Ending, Run, Stopping
+
+SPARE = 1.15  # to keep a few entries more than k shortens the search
+NO_CEILING = 1e15
+# The cut follows the count of entries above it, which spares a selection in every step.
+TRACKING = 0.3
+INTERVAL = 10  # steps between looks at the residual
+
+
+class Reflection(NamedTuple):
+    wave: Array  # what is iterated on, in the space of the field
+    z: Array  # its projection by the prior
+    bounds: Array  # what that projection keeps: a cut in size, or a mask
+    residual: Array
+
+    @property
+    def distance(self) -> Array:
+        return self.residual
+
+
+# From a signal and the bounds, the projection and the next bounds.
+Projection = Callable[[Problem, Array, Array], tuple[Array, Array]]
+
+
+def largest(sizes: Array, ceilings: Array, softness: float) -> Projection:
+    """Keeps about as many entries as `sizes` says for each row, none above the row's ceiling."""
+
+    def project(problem: Problem, v: Array, cut: Array) -> tuple[Array, Array]:
+        z, count = problem.kernels.soft_cut(v, cut, ceilings, softness, problem.entries.positive)
+        return z, cut * ((count + 0.5) / (SPARE * sizes + 0.5)) ** TRACKING + 1e-20
+
+    return project
+
+
+def within_mask(problem: Problem, v: Array, mask: Array) -> tuple[Array, Array]:
+    return problem.entries.projected(problem.xp, problem.constrained(v)) * mask, mask
+
+
+def nearest(problem: Problem, field: Array) -> Array:
+    """The nearest field that agrees with the readings."""
+    return field - problem.readings.misfit(field)[0]
+
+
+def begin(problem: Problem, z: Array, bounds: Array = None) -> Reflection:
+    """From the phases of z. Without bounds, they are a cut that few entries pass."""
+    wave = problem.readings.in_use(nearest(problem, problem.model.forward(z)))
+    if bounds is None:
+        bounds = problem.xp.sqrt(2 * problem.readings.energy / problem.model.m)
+    return Reflection(wave, z, bounds, problem.each(1))
+
+
+def noise(problem: Problem, rng: np.random.Generator, rows: int) -> Array:
+    model = problem.model
+    return model.backend.array(random_array(rng, (rows, model.n), model.signal_dtype))
+
+
+def step(
+    project: Projection, trust: float, relax: float, problem: Problem, state: Reflection
+) -> Reflection:
+    model, amplitudes = problem.model, problem.readings.amplitudes
+    z, bounds = project(problem, model.adjoint(state.wave), state.bounds)
+    wave, loss = problem.kernels.reflect(state.wave, model.forward(z), amplitudes, trust, relax)
+    return Reflection(wave, z, bounds, problem.relative(loss))
+
+
+def reflect(
+    problem: Problem,
+    run: Run,
+    state: Reflection,
+    project: Projection,
+    steps: int,
+    trust: float = 1.0,
+    relax: float = 0.5,
+) -> tuple[Reflection, Ending]:
+    """All rows take all the steps, unless the run is cut short."""
+    stepper = partial(step, project, trust, relax)
+    state, endings = run.iterate(problem, state, stepper, _exactly(steps))
+    return state, endings[0]
+
+
+def project_twice(problem: Problem, state: Reflection) -> Reflection:
+    """A step of Gerchberg and Saxton's alternating projections, within the mask."""
+    model, field = problem.model, problem.model.forward(state.z)
+    misfit, loss = problem.readings.misfit(field)
+    z, _ = within_mask(problem, model.adjoint(field - misfit), state.bounds)
+    return state._replace(z=z, residual=problem.relative(loss))
+
+
+def settle(problem: Problem, run: Run, state: Reflection, steps: int) -> tuple[Reflection, Ending]:
+    """The estimate that the reflections circle about."""
+    state, endings = run.iterate(problem, state, project_twice, _exactly(steps))
+    return state, endings[0]
+
+
+def _exactly(steps: int) -> Stopping:
+    return Stopping(-1, 0, steps, steps, steps, INTERVAL)
