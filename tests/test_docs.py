@@ -16,7 +16,7 @@ from sparta_gpu.verdict.status import Status
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 # These need a cluster, a GPU or outside data, or have tests of their own, so they are only parsed.
-PARSED_ONLY = ("--scheduler", "cuda", "hologram", "demo")
+PARSED_ONLY = ("--scheduler", "cuda", "hologram", "diffraction", "demo")
 
 
 @each_page

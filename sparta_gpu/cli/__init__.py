@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from .. import __version__
-from . import demo, doctor, hologram, info, solve
+from . import demo, diffraction, doctor, hologram, info, solve
 from .report import BAD_INPUT, BROKEN_OFF, INTERRUPTED
 
 EPILOG = """\
@@ -26,7 +26,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"sparta-gpu {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (solve, hologram, info, demo, doctor):
+    for module in (solve, hologram, diffraction, info, demo, doctor):
         command = commands.add_parser(
             module.__name__.rpartition(".")[2],
             help=module.HELP,

@@ -13,6 +13,7 @@ from ..result import Result
 
 SUFFIXES = (".png", ".pdf", ".svg")
 MOST_CURVES = 50
+SHELLS = 24
 
 
 def panels(columns: int, rows: int = 1, aspect: float = 1) -> tuple[Any, Any]:
@@ -44,19 +45,22 @@ def draw_convergence(axes: Any, histories: Sequence[np.ndarray]) -> None:
     axes.grid(alpha=0.3)
 
 
+def draw_estimate(axes: Any, x: np.ndarray, note: str) -> None:
+    title = f"{'Magnitude of the estimate' if x.dtype.kind == 'c' else 'Estimate'} ({note})"
+    x = np.abs(x) if x.dtype.kind == "c" else x
+    if x.ndim == 1:
+        axes.vlines(np.arange(x.size), 0, x)
+        axes.axhline(0, color="black", linewidth=0.5)
+        axes.set(title=title, xlabel="entry")
+    else:
+        draw_image(axes, x if x.ndim == 2 else np.abs(x).max(axis=0), title)
+
+
 def save_recovery(path: Path, chunk: Result) -> None:
     """The first signal, beside the convergence of the first few."""
     x, histories, status = chunk.x[0], chunk.history, chunk.status[0]
     figure, (left, right) = panels(2)
-    title = "Magnitude of the estimate" if x.dtype.kind == "c" else "Estimate"
-    title += f" ({'signal 0, ' * (len(histories) > 1)}{status})"
-    x = np.abs(x) if x.dtype.kind == "c" else x
-    if x.ndim == 1:
-        left.vlines(np.arange(x.size), 0, x)
-        left.axhline(0, color="black", linewidth=0.5)
-        left.set(title=title, xlabel="entry")
-    else:
-        draw_image(left, x if x.ndim == 2 else np.abs(x).max(axis=0), title)
+    draw_estimate(left, x, f"{'signal 0, ' * (len(histories) > 1)}{status}")
     draw_convergence(right, histories)
     save(figure, path)
 
@@ -100,4 +104,36 @@ def save_hologram(
     used = f" at {distances[0]:.4g}" if len(distances) == 1 else ""
     curve.set(title=f"Focus{used}", xlabel="distance", ylabel="sharpness")
     curve.grid(alpha=0.3)
+    save(figure, path)
+
+
+def save_diffraction(
+    path: Path, amplitudes: np.ndarray, x: np.ndarray, fit: np.ndarray, status: str
+) -> None:
+    """The pattern, the object, and 1 - ‖fit - ψ‖ / ‖ψ‖ in shells of spatial frequency."""
+    figure, (left, middle, right) = panels(3)
+    shown = np.log10(np.fft.fftshift(amplitudes) ** 2 + 1e-8 * np.nanmax(amplitudes) ** 2 + 1e-300)
+    if shown.ndim == 1:
+        left.plot(np.fft.fftshift(np.fft.fftfreq(shown.size)), shown)
+        left.set(title="Pattern (log intensity)", xlabel="cycles a sample")
+    else:
+        left.set_facecolor("C0")  # shows through where readings are missing
+        section = shown if shown.ndim == 2 else shown[len(shown) // 2]
+        draw_image(left, section, "Pattern (log intensity)", vmin=np.nanpercentile(section, 10))
+    draw_estimate(middle, x, status)
+
+    axes, known = (
+        np.meshgrid(*map(np.fft.fftfreq, fit.shape), indexing="ij"),
+        np.isfinite(amplitudes),
+    )
+    radii, edges = np.linalg.norm(axes, axis=0)[known], np.linspace(0, 0.5, SHELLS + 1)
+    miss, power = (
+        np.histogram(radii, edges, weights=values[known] ** 2)[0]
+        for values in (fit - amplitudes, amplitudes)
+    )
+    lit = power > 0
+    right.plot((edges[:-1] + edges[1] / 2)[lit], 1 - np.sqrt(miss[lit] / power[lit]), ".-")
+    right.set(title="Agreement with the pattern", xlabel="cycles a pixel", ylim=(0, 1.02))
+    right.set(ylabel="1 - relative residual")
+    right.grid(alpha=0.3)
     save(figure, path)

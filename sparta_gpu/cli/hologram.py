@@ -84,7 +84,7 @@ def _resumes_top_k(options: argparse.Namespace) -> bool:
 
 def run(options: argparse.Namespace) -> int:
     inputs = Inputs(options)
-    y, shape = inputs.open_images(options.y)
+    y, shape = inputs.as_images(inputs.open("y", options.y))
     optics = Optics(options.wavelength, options.pixel, options.index)
     placement = Placement.of(_as_read(options), options.depths)
     A = placement.operator(shape, optics)

@@ -28,7 +28,7 @@ MOST_CHANNELS = 4  # colour with alpha
 class Inputs:
     """Keeps track of every file opened, so that none is overwritten or changed unnoticed.
 
-    A command opens y with `open` or `open_images`, builds its operator, and calls `attach`.
+    A command opens y, builds its operator, and calls `attach`.
     """
 
     def __init__(self, options: argparse.Namespace) -> None:
@@ -54,9 +54,8 @@ class Inputs:
             remark(text)
         return source
 
-    def open_images(self, spec: str | Sequence[str]) -> tuple[Source, Shape]:
-        """Open y as images of a size that only the file tells. Returns it, and that size."""
-        y = self.open("y", spec)
+    def as_images(self, y: Source) -> tuple[Source, Shape]:
+        """y as images of a size that only the file tells, and that size."""
         if len(y.shape) < 2:
             raise FileError(f"{y.name} has shape {y.shape}; it must hold an image, or several")
         movie = next((part for part in y.parts if len(part.shape) == 3), None)

@@ -50,7 +50,7 @@ def _channel(text: str) -> int | str:
 
 
 def add_frames(parser: argparse.ArgumentParser, metavar: str, what: str) -> None:
-    """The measurements, as `options.y`: a list, for `Inputs.open` or `Inputs.open_images`."""
+    """The measurements, as `options.y`: a list, for `Inputs.open`."""
     parser.add_argument(
         "y", metavar=metavar, nargs="+", help=f"{what}: a file, several, or a folder"
     )

@@ -20,6 +20,7 @@ SHELLS = 12
 # The envelope's fall over the spectrum, in nats of intensity: less may be chance, and to undo more
 # would only raise the noise.
 SHARPENED = (1.5, 10.0)
+SHARPENING = 0.6  # the share of that fall to undo
 
 
 class SpectrumModel(Model):
@@ -113,7 +114,7 @@ class Pattern(NamedTuple):
         return bool(np.sum(power * squared) < SMOOTH * power.sum() * squared.mean())
 
     def sharpened(self) -> "Pattern | None":
-        """With half of the envelope's fall undone, which makes broad atoms more like points.
+        """With some of the envelope's fall undone, which makes broad atoms more like points.
 
         The envelope is Gaussian, as in Wilson's plot. None if it hardly falls.
         """
@@ -130,7 +131,9 @@ class Pattern(NamedTuple):
         ]
         if -slope < SHARPENED[0]:
             return None
-        return Pattern(self.amplitudes * np.exp(min(-slope, SHARPENED[1]) / 4 * radius))
+        return Pattern(
+            self.amplitudes * np.exp(min(-slope, SHARPENED[1]) * SHARPENING / 2 * radius)
+        )
 
     def problem(self, whole: Problem, precision: np.dtype[Any]) -> Problem:
         """`whole`, which has one row, under a `SpectrumModel` with these amplitudes."""

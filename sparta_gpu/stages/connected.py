@@ -23,7 +23,8 @@ PASSES = ((math.inf, 0.85), (1.8, 0.92))
 # A stage is made of legs, each with a new support. It searches, settles, and then only projects.
 TRUSTS = (0.98, 0.98, 0.98, 0.98, 0.9, 0.9)
 PROJECTIONS = 10
-THRIFT = 1.1  # 10% fewer entries are worth a residual that is 11% larger
+THRIFT = 0.8  # 10% fewer entries are worth a residual that is 8% larger
+FRINGE = 0.4  # the faintest entries are dropped, up to this many residuals of the estimate in all
 GIVEN_WAY = 2.5  # a residual this many times the least so far shows a support that is too small
 
 
@@ -42,9 +43,8 @@ class Connected:
             run,
         )
         model, area = self._model, math.prod(self._model.grid)
-        self._widest = (
-            model.free if model.support is not None else min(model.n, math.ceil(WIDEST * area))
-        )
+        bounded = model.support is not None or 2 * model.n <= area
+        self._widest = model.free if bounded else math.ceil(WIDEST * area)
         self._narrowest = min(max(1, problem.prior.expected(NARROWEST * area)), self._widest)
         self._least, self._residuals = np.full(width, np.inf), np.full(width, np.inf)
         self._sizes = np.full(width, float(self._widest))
@@ -77,6 +77,20 @@ class Connected:
                 going &= (residuals <= GIVEN_WAY * self._least) & (sizes > self._narrowest)
                 sizes = np.where(going, np.maximum(sizes * ratio, self._narrowest), self._sizes)
             outline, project = self.z, reflections.within_mask
+
+    def trimmed(self) -> Array:
+        """The estimates without the faint fringe that the blur lets into their supports."""
+        problem, xp = self._problem, self._problem.xp
+        total = xp.cumulative_sum(xp.sort(problem.kernels.power(self.z), axis=1), axis=1)
+        share = (
+            self._model.backend.array(
+                FRINGE * np.minimum(self._residuals, 1), self._model.real_dtype
+            )
+            ** 2
+        )
+        return problem.largest(
+            self.z, xp.count_nonzero(total > share[:, None] * total[:, -1:], axis=1)
+        )
 
     def _leaning_positive(self, problem: Problem, v: Array, mask: Array) -> tuple[Array, Array]:
         """Most objects scatter with phases within half a turn, and to assume so avoids vortices.

@@ -134,9 +134,9 @@ class FourierSearch:
         width = CONNECTED_STARTS if self._budget > CONNECTED_STARTS * START_STEPS else self._width
         starts = Connected(self._quick, self._run, self._rng, width)
         starts.search(leg=5 * (turn + 1))
-        self._ending = starts.ending
+        self._ending, found = starts.ending, starts.trimmed()
         for row in range(width):
-            self._enter_connected(take(starts.z, [row]))
+            self._enter_connected(take(found, [row]))
         return self._witness(final=True)
 
     def _enter(self, find: Find) -> None:
@@ -192,11 +192,11 @@ class FourierSearch:
 
     def _weigh(self, best: _Candidate, others: list[_Candidate]) -> Witness:
         model, readings = self._quick.model, float(self._quick.readings.count[0])
-        worst = max(best.residual * (1 + 4 / readings), EXACT)
         tight = best.size * model.signal_dims <= MOST_FREEDOM * readings
+        worst = max(best.residual * (1 + 4 / readings), EXACT if tight else CLOSE)
         confirmed = best.beyond_chance or (best.exact and tight)
         for other in others:
-            if other.residual > max(2 * best.residual, EXACT):
+            if other.residual > max(2 * best.residual, worst):
                 continue
             gap = best.gap_to(other)
             limit = min(max(AGREEMENT * other.residual, 1e-3), MOST_DISAGREEMENT)

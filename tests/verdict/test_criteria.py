@@ -3,7 +3,8 @@
 import pytest
 
 from sparta_gpu.stages.driver import Ending
-from sparta_gpu.verdict.criteria import CRITERIA, NOISE_FLOOR, first_that_applies
+from sparta_gpu.stages.refinement import Witness
+from sparta_gpu.verdict.criteria import CRITERIA, FOURIER_CRITERIA, NOISE_FLOOR, first_that_applies
 from sparta_gpu.verdict.findings import Findings
 from sparta_gpu.verdict.status import Hint
 
@@ -36,6 +37,23 @@ def test_each_applies_for_its_own_reason(test):
     found = SOUND._replace(**cause)
     assert (first_that_applies(found), test.status) == (test, status)
     assert first_that_applies(found._replace(**cure) if cure else SOUND) == NOISE_FLOOR
+
+
+FOURIER_CASES = {
+    "starts find several answers": {"witness": Witness.RIVALLED},
+    "no start confirms it": {"witness": Witness.ALONE},
+    "confirmed but loose": {"looseness": 0.8},
+    "solved behind a flat mask": {"shifts_free": False},
+    "solved exactly": {"ending": Ending.REACHED},
+    "solved": {},
+}
+
+
+@pytest.mark.parametrize("test", FOURIER_CRITERIA, ids=lambda test: test.name)
+def test_each_for_fourier_data_applies_for_its_own_reason(test):
+    cause = FOURIER_CASES[test.name] if test.name in FOURIER_CASES else CASES[test.name][1]
+    confirmed = SOUND._replace(witness=Witness.CONFIRMED, shifts_free=True, cost=1e4)
+    assert first_that_applies(confirmed._replace(**cause)) == test
 
 
 def test_each_failure_has_its_own_message():
