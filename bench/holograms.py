@@ -125,6 +125,23 @@ def camera(arguments):
     )
 
 
+def movie(arguments):
+    device, (frames, x), runs = harness.Device(arguments.device), scenes.movie(arguments.seed), []
+    optics = scenes.CELLS | {"distance": scenes.CELLS_DISTANCE, "device": arguments.device}
+    for sequence in (False, True):
+        seconds, result = device.seconds(
+            lambda s=sequence: sg.hologram(frames, **optics, sequence=s), 3
+        )
+        runs.append(
+            (seconds, result.iterations.sum(), np.linalg.norm(result.x - x) / np.linalg.norm(x))
+        )
+    (time, steps, _), errors = np.divide(runs[1], runs[0]), [run[2] for run in runs]
+    yield (
+        "a movie of 8 frames with `sequence=True`, over one without",
+        f"{time:.2f} of the time, {steps:.2f} of the iterations; error {errors[1]:.3f}, not {errors[0]:.3f}",
+    )
+
+
 def speed(arguments):
     device, frame = harness.Device(arguments.device), scenes.beads()
     optics = scenes.BEADS | {"distance": scenes.BEADS_DISTANCE}
@@ -148,6 +165,7 @@ def main():
         dandelions,
         diffuser,
         camera,
+        movie,
         speed,
     ):
         if arguments.only not in case.__name__:

@@ -47,6 +47,18 @@ def cells(seed, side=256, count=30):
     return rng.poisson(PHOTONS * beam * np.abs(wave) ** 2)[view], x[view]
 
 
+def movie(seed, frames=8, side=256, count=40, speed=0.3):
+    """Frames of absorbing grains that each drift by about `speed` pixels a frame, and their x."""
+    rng, places = np.random.default_rng(seed), np.arange(side)
+    H = sg.Propagation((side, side), **CELLS, distance=CELLS_DISTANCE, margin=side // 2)
+    starts, velocities = rng.uniform(0, side, (2, count)), speed * rng.standard_normal((2, count))
+    tracks = starts + np.arange(frames)[:, None, None] * velocities
+    down, across = np.moveaxis(places - tracks[..., None], 1, 0)
+    x = -0.5 * np.clip(5 - np.hypot(down[..., None], across[..., None, :]), 0, 1).max(axis=1)
+    wave = 1 + H @ np.pad(x, [(0, 0), *[(side // 2,) * 2] * 2])
+    return rng.poisson(PHOTONS * np.abs(wave) ** 2), x
+
+
 def particles(seed, side=256, count=50, optics=PARTICLES):
     """A frame of dark particles three pixels wide, and each one's (plane, row, column)."""
     rng, V = np.random.default_rng(seed), sg.Volume((side, side), **optics, margin=side // 2)

@@ -10,6 +10,7 @@ from .operators.bases import DCT, Wavelet
 from .operators.fourier import CodedDiffraction, Fourier
 from .operators.propagation import Propagation, Volume
 from .operators.protocol import Operator
+from .problem.camera import Detector
 from .problem.penalties import L1, TotalVariation
 from .result import RecoveryWarning, Result, align, relative_error
 from .solve import solve
@@ -22,6 +23,7 @@ __all__ = [
     "TAF",
     "Auto",
     "CodedDiffraction",
+    "Detector",
     "Fourier",
     "Operator",
     "Progress",

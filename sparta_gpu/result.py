@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from array_api_compat import is_dask_array
 
 from .arrays import checks
 from .arrays.backend import Array, backend_of, to_host
-from .arrays.symmetry import best_overlap, inverted, spectrum_of
+from .arrays.symmetry import aligned
 
 Columns = dict[str, list[Any]]
 
@@ -131,6 +131,16 @@ def shaped(x: Array, columns: Columns, batch: tuple[int, ...], **rest: Any) -> R
     return Result(x=x, **values, **rest, fitted=stacked(columns["fitted"], batch))
 
 
+def split(result: Result) -> list[Result]:
+    """A result with one batch axis, as results for batches of one."""
+
+    def row(i: int) -> Result:
+        fields = {name: getattr(result, name)[i : i + 1, ...] for name in ("x", *PER_SIGNAL)}
+        return replace(result, **fields, fitted={n: v[i : i + 1] for n, v in result.fitted.items()})
+
+    return [row(i) for i in range(len(result.success))]
+
+
 def joined(parts: list[Result], batch: tuple[int, ...]) -> Result:
     """One result from results with one batch axis each."""
     xp, each = backend_of(parts[0].x).xp, [columns_of(part) for part in parts]
@@ -175,8 +185,4 @@ def align(estimate: Array, truth: Array) -> Array:
     )
     if u.shape != v.shape or u.size == 0 or u.ndim == 0:
         raise ValueError(f"estimate has shape {u.shape} but truth has shape {v.shape}")
-    u, v = (x.astype(checks.floating(x.dtype)) for x in (u, v))
-    invert, shift = best_overlap(*(spectrum_of(x / (np.abs(x).max() or 1)) for x in (u, v)))
-    u = np.roll(inverted(u) if invert else u, shift, tuple(range(u.ndim)))
-    turn = np.sign(np.vdot(u, v / (np.abs(v).max() or 1))).item() or 1
-    return home.array(u * turn)
+    return home.array(aligned(*(x.astype(checks.floating(x.dtype)) for x in (u, v))))

@@ -10,6 +10,7 @@ from .jobs.request import check_request, operator_for
 from .methods import Method
 from .monitor import Progress
 from .operators.bases import Basis
+from .problem.camera import Detector
 from .problem.problem import Prior
 from .result import Result, warn_of_failures
 
@@ -35,6 +36,8 @@ def solve(
     max_memory: int | None = None,
     prior: Prior | None = None,
     support: Array | None = None,
+    detector: Detector | None = None,
+    sequence: bool = False,
 ) -> Result:
     """Recover a sparse x from the magnitudes y = |A x + offset|.
 
@@ -61,6 +64,8 @@ def solve(
     max_memory : bytes of working memory that batches are cut to; by default what is free
     prior : `L1` or `TotalVariation`, for a signal that is not exactly sparse; None is top-k
     support : False where x is known to be zero, broadcast to the shape of x
+    detector : a `Detector`, for a camera's dark level, exposure, saturation and photon noise
+    sequence : whether neighbours in the batch are alike, so that one may start from another
 
     Returns
     -------
@@ -82,6 +87,8 @@ def solve(
         seed=seed,
         offset=offset,
         prior=prior,
+        detector=detector,
+        sequence=sequence,
     )
     job = Job(request, device, max_memory)
     result = dispatch(job, y, valid, offset, x0, support, callback, progress)

@@ -29,7 +29,11 @@ def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
 
     a, b = np.array([[0.5, 1], [0.25, 0.125]], real)
     for n in (13, width):
-        x, y, psi = eighths(2, n), eighths(2, n), (rng.integers(-2, 12, (2, n)) / 7).astype(real)
+        x, y, psi = (
+            eighths(2, n),
+            eighths(2, n),
+            (rng.integers(-16, 20, (2, n)) / 7.01).astype(real),
+        )
         strides = (7, 3, 1)[n == 13 :]
         dual, links = eighths(2, len(strides), n), np.arange(n) < n - np.array(strides)[:, None]
         links[:, ::5] = False

@@ -2,7 +2,7 @@
 
 Each formula takes real or complex scalars of either precision. Constants are float32, since a
 Python literal would widen a single-precision kernel. There are no calls to libm, which would stop
-the CPU loops from vectorising. A negative amplitude marks a reading to ignore.
+the CPU loops from vectorising. A negative amplitude is a lower bound, as `portable.py` says.
 """
 
 import math
@@ -80,10 +80,16 @@ def scaled_tail(x: Scalar) -> Scalar:
 
 
 @inline
+def excess(modulus: Scalar, amplitude: Scalar) -> Scalar:
+    """How far a modulus is above its reading, or below its lower bound."""
+    return -at_least(-ONE - amplitude - modulus, ZERO) if amplitude < ZERO else modulus - amplitude
+
+
+@inline
 def misfit(field: Scalar, amplitude: Scalar, ratio: Scalar) -> tuple[Scalar, Scalar]:
     """The truncated residual of one reading, and its squared amplitude error."""
     modulus = math.sqrt(power(field))
-    gap = ZERO if amplitude < ZERO else modulus - amplitude
+    gap = excess(modulus, amplitude)
     kept = gap if modulus >= ratio * amplitude else ZERO
     return field * (kept / at_least(modulus, TINY)), gap * gap
 
@@ -94,8 +100,10 @@ def curvature(field: Scalar, amplitude: Scalar, change: Scalar) -> Scalar:
     strength = at_least(power(field), TINY)
     along = inner(field, change)
     radial = along * along / strength
-    bend = at_least(ONE - amplitude / math.sqrt(strength), ZERO)
-    return ZERO if amplitude < ZERO else radial + bend * (power(change) - radial)
+    modulus = math.sqrt(strength)
+    bend = at_least(ONE - amplitude / modulus, ZERO)
+    bounded = radial if modulus < -ONE - amplitude else ZERO
+    return bounded if amplitude < ZERO else radial + bend * (power(change) - radial)
 
 
 @inline
@@ -135,11 +143,11 @@ def shrink_positive(
     bell = decay(HALF * margin * margin)
     against = (bell if margin > ZERO else ONE) / (TWO - tail * bell if margin > ZERO else tail)
     hazard = ROOT_TWO_OVER_PI * against
-    excess = at_least(margin + hazard, ZERO)
+    lift = at_least(margin + hazard, ZERO)
     share = ONE / (odds + against)
     active = odds * share
-    spread = at_least(ONE - hazard * excess, ZERO) + against * share * excess * excess
-    return active * deviation * excess, active * variance * spread, active
+    spread = at_least(ONE - hazard * lift, ZERO) + against * share * lift * lift
+    return active * deviation * lift, active * variance * spread, active
 
 
 @inline
@@ -181,6 +189,6 @@ def reflect(
 ) -> tuple[Scalar, Scalar]:
     """The next wave, and the field's squared amplitude error."""
     mirrored = field + field - wave
-    excess, _ = misfit(mirrored, amplitude, ZERO)
+    surplus, _ = misfit(mirrored, amplitude, ZERO)
     _, error = misfit(field, amplitude, ZERO)
-    return wave + (mirrored - excess * trust - field) * relax, error
+    return wave + (mirrored - surplus * trust - field) * relax, error

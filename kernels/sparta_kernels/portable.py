@@ -1,8 +1,10 @@
 """Every kernel in the Array API: the definition, and the path for any array library.
 
 Signals are rows of shape (batch, n), fields and amplitudes rows of shape (batch, m), and a
-per-signal number has shape (batch,). A negative amplitude marks a reading to ignore. No kernel
-changes its arguments.
+per-signal number has shape (batch,). No kernel changes its arguments.
+
+A negative amplitude, -1 - b, says only that the field's modulus is at least b. So -1 marks a
+reading to ignore, and `field_pull` ignores any such reading.
 """
 
 import math
@@ -124,7 +126,9 @@ class PortableKernels:
         """field - ψ phase(field) where |field| >= ratio ψ, else 0; and Σ (|field| - ψ)²."""
         xp = self.xp
         modulus = xp.sqrt(self.power(field))
-        gap = xp.where(amplitudes < 0, 0.0, modulus - amplitudes)
+        gap = xp.where(
+            amplitudes < 0, xp.minimum(modulus + amplitudes + 1, 0.0), modulus - amplitudes
+        )
         kept = xp.where(modulus >= ratio * amplitudes, gap, 0.0)
         return field * (kept / xp.maximum(modulus, TINY)), xp.sum(gap * gap, axis=1)
 
@@ -136,7 +140,8 @@ class PortableKernels:
         radial = along * along / strength
         bend = xp.maximum(1 - amplitudes / xp.sqrt(strength), 0.0)
         total = radial + bend * (self.power(change) - radial)
-        return xp.sum(xp.where(amplitudes < 0, 0.0, total), axis=1)
+        bounded = xp.where(xp.sqrt(strength) < -1 - amplitudes, radial, 0.0)
+        return xp.sum(xp.where(amplitudes < 0, bounded, total), axis=1)
 
     def threshold_step(
         self, z: Array, gradient: Array, step: Array, k: Array, floor: Array, nonnegative: bool

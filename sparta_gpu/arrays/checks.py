@@ -59,6 +59,12 @@ def positive(name: str, value: Any, *, or_zero: bool = False, or_infinite: bool 
     return number
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def shape_of(name: str, value: Any) -> tuple[int, ...]:
     sizes = value if isinstance(value, tuple | list | np.ndarray) else (value,)
     if len(sizes) == 0:

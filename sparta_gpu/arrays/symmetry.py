@@ -24,6 +24,14 @@ def best_overlap(own: np.ndarray, other: np.ndarray) -> tuple[bool, np.ndarray]:
     return bool(invert), np.array(shift)
 
 
+def aligned(x: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """x at the whole-pixel shift, inversion and phase that suit the other."""
+    own, other = (u / (np.abs(u).max() or 1) for u in (x, other))
+    invert, shift = best_overlap(spectrum_of(own), spectrum_of(other))
+    x = np.roll(inverted(x) if invert else x, shift, tuple(range(x.ndim)))
+    return np.asarray(x * (np.sign(np.vdot(x, other)).item() or 1))
+
+
 def registered(own: np.ndarray, other: np.ndarray) -> np.ndarray:
     """The first spectrum at the inversion, phase and fractional shift that suit the second."""
     invert, shift = best_overlap(own, other)

@@ -11,6 +11,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..arrays.backend import HOST, select
 from ..files import estimates, results
 from ..files.atomic import check_output, replacing
@@ -21,7 +23,7 @@ from ..files.source import FileError, require_room
 from ..jobs.batch import Job
 from ..jobs.memory import CHUNK_BYTES, bytes_per_signal, size_text
 from ..jobs.progress import Monitor
-from ..jobs.request import check_start
+from ..jobs.request import Frames, check_start
 from ..result import COLUMNS, Columns, Result, columns_of, describe_places
 from . import figures
 from .inputs import Inputs
@@ -97,8 +99,20 @@ def _solve_missing(
     """Solve the chunks that are not done yet. Returns a function that gives any chunk's result."""
     held: dict[int, Result] = {}
     todo = [i for i in range(len(spans)) if checkpoint is None or not checkpoint.has(i)]
-    solved = _solved(options, inputs, job, [spans[i] for i in todo])
-    for i, result in zip(todo, solved, strict=True):
+
+    def recovered_before(start: int) -> np.ndarray | None:
+        """The estimate of the frame before this one, whether of this run or of the one resumed."""
+        i = start // spans[0][1] - 1
+        if i < 0 or not job.request.sequence or options.scheduler is not None:
+            return None
+        last = latest[0] if i in todo or checkpoint is None else checkpoint.load(i)
+        return last.x[-1].reshape(1, -1) if last.success[-1] and last.x[-1].any() else None
+
+    latest: list[Result] = []
+    chunks = (inputs.frames(*spans[i])._replace(before=recovered_before(spans[i][0])) for i in todo)
+    count = sum(spans[i][1] - spans[i][0] for i in todo)
+    for i, result in zip(todo, _solved(options, job, chunks, count), strict=True):
+        latest[:] = [result]
         if not inputs.batch and result.status[0] == "invalid":
             raise FileError(
                 f"{inputs.sources['y'].name} holds NaN or infinity, or no usable reading; "
@@ -143,14 +157,13 @@ def _checkpoint(options: argparse.Namespace, long: bool) -> Checkpoint | None:
 
 
 def _solved(
-    options: argparse.Namespace, inputs: Inputs, job: Job, spans: list[tuple[int, int]]
+    options: argparse.Namespace, job: Job, chunks: Iterator[Frames], count: int
 ) -> Iterator[Result]:
-    count, chunks = sum(stop - start for start, stop in spans), (inputs.frames(*s) for s in spans)
     with Monitor(progress=sys.stderr.isatty(), count=count) as monitor:
         if options.scheduler is None:
             for frames in chunks:
                 yield job.solve(frames, (len(frames.y),), monitor)
-        elif spans:
+        elif count:
             from ..jobs.distributed import solve_on_cluster
 
             for result in solve_on_cluster(options.scheduler, job, chunks):

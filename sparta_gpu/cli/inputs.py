@@ -18,6 +18,7 @@ from ..files.source import FileError, Shape, Source, in_memory, shape_text
 from ..files.stack import Stack, image_layout, stack_of
 from ..jobs.request import Frames
 from ..operators.protocol import Operator
+from .options import dark_level
 from .report import remark
 
 CAMERA_ROLES = ("y", "dark", "background")
@@ -123,6 +124,8 @@ class Inputs:
         """Match y, and the optional files that go with it, to the operator's shapes."""
         self.stack("y", y, A.out_shape, patterns_last)
         given = {role: getattr(self.options, role) for role in ("dark", "valid", *SIGNAL_ROLES)}
+        if dark_level(self.options) is not None:
+            del given["dark"]
         for role, spec in (given | more).items():
             if spec is not None:
                 frame = (
@@ -146,6 +149,9 @@ class Inputs:
         rows = {role: stack.rows(start, stop, self.limit) for role, stack in self.stacks.items()}
         y = rows["y"].astype(checks.floating(rows["y"].dtype), copy=False)  # counts must not wrap
         valid = self._mask(rows["valid"]) if "valid" in rows else None
+        clipped, level = None, self.options.saturation
+        if level is not None:  # before any correction moves the level
+            y, clipped = np.minimum(y, level), y >= level
         if "dark" in rows:
             y = y - rows["dark"].astype(y.dtype)
         if "background" in rows:
@@ -159,7 +165,9 @@ class Inputs:
             None if x is None else checks.finite(f"--{role}", x)
             for role, x in (("offset", offset), ("x0", rows.get("x0")))
         )
-        return Frames(y, valid, offset, x0, rows["support"] != 0 if "support" in rows else None)
+        return Frames(
+            y, valid, offset, x0, rows["support"] != 0 if "support" in rows else None, clipped
+        )
 
     def _mask(self, marks: np.ndarray) -> np.ndarray:
         name = self.sources["valid"].name

@@ -4,6 +4,7 @@ import argparse
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..files.channels import COLOURS
 from ..jobs.request import SIGNALS
 from ..methods import METHODS, Auto
 from ..operators.bases import DCT, Wavelet
+from ..problem.camera import FIT, Detector, Setting
 from ..problem.penalties import L1, TotalVariation
 from ..problem.problem import Prior
 
@@ -37,6 +39,21 @@ def _chunk(text: str) -> int:
     if not text.isdigit() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(text)
+
+
+def _levels(text: str) -> Setting:
+    try:
+        return text if text == FIT else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f'{text!r} is not "fit", a number or a list') from None
+
+
+def dark_level(options: argparse.Namespace) -> Setting:
+    """None if --dark is absent, or names a file."""
+    with suppress(argparse.ArgumentTypeError):
+        if options.dark is not None and not Path(options.dark).exists():
+            return _levels(options.dark)
+    return None
 
 
 def _channel(text: str) -> int | str:
@@ -84,7 +101,11 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
     add("--support", metavar="FILE", help="zero where the signal is known to be zero")
 
     add = parser.add_argument_group("the data").add_argument
-    add("--dark", metavar="FILE", help="a dark frame to subtract from every frame")
+    add("--dark", help='a file with a dark frame, a level, a list with one a pattern, or "fit"')
+    add("--exposure", type=_levels, help='a list with one a pattern, or "fit"')
+    add("--saturation", type=float, metavar="LEVEL", help="readings from here up are lower bounds")
+    add("--photons", action="store_true", help="the readings are photon counts")
+    add("--sequence", action="store_true", help="each frame may start from its neighbours")
     add("--valid", metavar="FILE", help="zero for readings to ignore, nonzero for the rest")
     add(
         "--layout",
@@ -143,5 +164,10 @@ def solver_settings(
         method = Auto(restarts=options.restarts)
     if basis is not None:
         basis = DCT() if basis.lower() == "dct" else Wavelet(basis)
-    plain = {name: getattr(options, name) for name in ("signal", "tol", "max_iter", "seed")}
+    plain = {
+        name: getattr(options, name) for name in ("signal", "tol", "max_iter", "seed", "sequence")
+    }
+    plain["detector"] = Detector(
+        dark_level(options), options.exposure, options.saturation, options.photons
+    )
     return {"k": k, "method": method, "basis": basis, "prior": _prior(options, prior), **plain}

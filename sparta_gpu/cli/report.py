@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import re
 import sys
 from collections import Counter
 from typing import Any
@@ -20,6 +21,10 @@ AS_FLAGS = {
     'measured="intensity"': "--measured intensity",
     'measured="amplitude"': "--measured amplitude",
     'method="auto"': "--method auto",
+    'Detector(dark="fit")': "--dark fit",
+    'Detector(exposure="fit")': "--exposure fit",
+    "centered=True": "--centered (for diffraction, --center)",
+    "try centered=False": "leave out --centered",
     "max_iter": "--max-iter",
     "False in `valid`": "with --valid",
 }
@@ -38,7 +43,7 @@ def _outcomes(columns: Columns) -> list[str]:
 def _with_flags(message: str) -> str:
     for argument, flag in AS_FLAGS.items():
         message = message.replace(argument, flag)
-    return message
+    return re.sub(r"Detector\(saturation=(.*?)\)", r"--saturation \1", message)
 
 
 def _strict(value: Any) -> Any:

@@ -6,7 +6,8 @@ from ..result import COLUMNS, Columns, Result, shaped
 from .chunk import solve_chunk
 from .memory import bytes_per_signal, chunk_size, size_text
 from .progress import Monitor
-from .request import Frames, Request, check_support
+from .request import SIGNALS, Frames, Request, check_support
+from .sequence import Sequence
 
 
 class Job:
@@ -21,6 +22,12 @@ class Job:
         return self.request.fitted_shapes()
 
     def solve(self, frames: Frames, batch: tuple[int, ...], monitor: Monitor) -> Result:
+        if not self.request.sequence or frames.y.shape[0] == 0:
+            return self._each_alone(frames, batch, monitor)
+        free_phase = frames.offset is None and SIGNALS[self.request.signal].free_phase
+        return Sequence(self._each_alone, frames, monitor).result(batch, free_phase)
+
+    def _each_alone(self, frames: Frames, batch: tuple[int, ...], monitor: Monitor) -> Result:
         return solve_frames(self.request, frames, batch, self.device, self.max_memory, monitor)
 
 

@@ -6,13 +6,14 @@ import numpy as np
 
 from ..arrays.backend import Array, Backend
 from ..arrays.rows import put, take
-from ..problem.model import Spaces
+from ..problem.model import Model, Spaces
 from ..problem.problem import Problem
 from ..problem.scaling import scaled_model
 from ..result import Columns
 from ..stages.driver import Run
 from ..verdict.messages import explain
 from ..verdict.status import SUCCESSES, Status, Verdict
+from .advice import advised, needs_advice
 from .normalise import normalise
 from .progress import Monitor
 from .request import Frames, Request
@@ -33,35 +34,46 @@ def prepare(request: Request, backend: Backend, frames: Frames) -> tuple[Problem
     return normalise(request, scaled_model(spaces, request.scaling, support), frames)
 
 
-def solve_chunk(
-    request: Request, backend: Backend, frames: Frames, monitor: Monitor
-) -> tuple[Array, Columns]:
-    """The estimates, and the per-signal fields of the result."""
-    A, method = request.operator, request.method
+def recover(
+    request: Request, backend: Backend, frames: Frames, run: Run
+) -> tuple[Array, list[Verdict], Model]:
+    """The estimates in the caller's terms, and their verdicts."""
     with np.errstate(all="ignore"):  # dark frames and diverging runs are reported by their status
         problem, peaks = prepare(request, backend, frames)
-        run = Run(len(peaks), request.max_iter, monitor)
         verdicts = [DARK if peak == 0 else INVALID for peak in peaks]
         live = [i for i, peak in enumerate(peaks) if peak > 0]
         x = None
         if live:
             problem = take(problem, live)
-            z, judged = method.recover(problem, run)
+            z, judged = request.method.recover(problem, run)
             x = problem.signals(z)
             if frames.offset is None and frames.x0 is None and problem.entries.free_phase:
                 x = _with_fixed_phase(backend, x)
             for i, verdict in zip(live, judged, strict=True):
                 verdicts[i] = verdict
     if len(live) < len(peaks):
-        x = put(backend.full((len(peaks), *A.in_shape), 0, request.dtype), live, x)
+        x = put(backend.full((len(peaks), *request.operator.in_shape), 0, request.dtype), live, x)
+    return x, verdicts, problem.model
 
+
+def solve_chunk(
+    request: Request, backend: Backend, frames: Frames, monitor: Monitor
+) -> tuple[Array, Columns]:
+    """The estimates, and the per-signal fields of the result."""
+    run, method = Run(frames.y.shape[0], request.max_iter, monitor), request.method
+    x, verdicts, model = recover(request, backend, frames, run)
+
+    def again(mended: Request, one: Frames) -> tuple[Array, list[Verdict]]:
+        return recover(mended, backend, one, Run(1, None, Monitor()))[:2]
+
+    for i, verdict in enumerate(verdicts):
+        if needs_advice(request, verdict):
+            verdicts[i] = advised(request, frames.between(i, i + 1), take(x, [i]), verdict, again)
     unknown = {name: np.full(shape, np.nan) for name, shape in request.fitted_shapes().items()}
     return x, {
         "success": [verdict.status in SUCCESSES for verdict in verdicts],
         "status": [verdict.status.value for verdict in verdicts],
-        "message": [
-            explain(verdict, problem.model, method.name, request.measured) for verdict in verdicts
-        ],
+        "message": [explain(verdict, model, method.name) for verdict in verdicts],
         "residual": [verdict.residual for verdict in verdicts],
         "iterations": [len(history) for history in run.histories],
         "k": [request.k or verdict.nonzeros for verdict in verdicts],

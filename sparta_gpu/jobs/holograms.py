@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from ..arrays.backend import Array, backend_of, to_host
 from ..methods import Auto
 from ..operators.propagation import Propagation, Volume
 from ..operators.protocol import Operator
+from ..problem.camera import FIT
 from ..problem.penalties import TotalVariation
 from ..result import Result, columns_of, joined, shaped
 from ..verdict.status import Status
@@ -24,6 +26,7 @@ from .request import Frames, check_request
 PRIOR = TotalVariation(weight=1.0, l1=0.5)
 WIDEST_SINE = 0.5  # steeper waves carry little light through a microscope
 WIDEST_MARGIN = 0.25  # of the frame's side
+MEAN_REMOVED = " The frame's mean had been removed, so its darkest reading was taken as zero."
 NOT_JUDGED = (Status.INVALID, Status.STOPPED)
 
 
@@ -121,7 +124,12 @@ class HologramJob(Job):
                 settings["method"] = Auto(restarts=0)
             single = np.dtype(np.float32)  # far finer than any camera
             request = check_request(A, single, measured="intensity", offset=1.0, **settings)
-        super().__init__(request, device, max_memory)
+        if request.detector is not None and request.detector.dark == FIT:
+            raise ValueError(
+                "under unknown light a hologram cannot tell a dark level from a fainter object, so "
+                'dark="fit" will not do; give the level, or use solve with Propagation'
+            )
+        super().__init__(replace(request, advises=False), device, max_memory)
         self.optics, self.placement = optics, placement
 
     @property
@@ -132,11 +140,16 @@ class HologramJob(Job):
         return super().fitted_shapes() | ({"distance": ()} if self.placement.search else {})
 
     def pictures(self, frames: Frames, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """One signal's frames as they were read, and which of their readings are valid."""
+        """One signal's frames less any dark level, and which of their readings are valid."""
         y, valid, *_ = frames.between(index, index + 1)
         y = to_host(y).reshape(-1, *self.shape)
         valid = np.ones(y.shape, bool) if valid is None else to_host(valid).reshape(y.shape)
-        return y.astype(checks.floating(y.dtype), copy=False), valid
+        y, camera = y.astype(checks.floating(y.dtype), copy=False), self.request.detector
+        if camera is not None:
+            y = np.minimum(y, camera.saturation or np.inf) - np.reshape(
+                camera.dark or 0, (-1, 1, 1)
+            )
+        return y, valid
 
     def focus(self, frame: np.ndarray, valid: np.ndarray) -> Focus | None:
         """None if there is nothing to scan."""
@@ -149,22 +162,26 @@ class HologramJob(Job):
             return None
         return Focus(flat, self.optics, tuple(self.placement.lengths))
 
-    def _prepared(self, frames: Frames, index: int) -> _Frame:
-        y, valid = self.pictures(frames, index)
-        place, objection, remark = self.placement, None, ""
-        if place.search:
-            focus, (low, high) = self.focus(y[0], valid[0]), sorted(map(abs, place.search))
-            place = Placement(
-                math.copysign(focus.best(low, high) if focus else low, sum(place.search))
+    def _prepared(self, frames: Frames) -> Iterator[_Frame]:
+        """A sequence has one focus: that of its first frame in which anything is sharp."""
+        soft, place, objection = self.request.prior.soft, None, None
+        for index in range(frames.y.shape[0]):
+            y, valid = self.pictures(frames, index)
+            flat = np.array(list(map(flattened if soft else over_median, y, valid)))
+            if place is None or objection or not self.request.sequence:
+                place, objection = self._placed(y, valid)
+            yield _Frame(
+                flat, place, objection, MEAN_REMOVED * (soft and any(map(lacks_mean, y, valid)))
             )
-            objection = focus.objection(place.lengths, given=False) if focus else None
-        if not self.request.prior.soft:
-            return _Frame(np.array(list(map(over_median, y, valid))), place, objection, remark)
-        if not self.placement.search:
-            objection = self._objection(y, valid)
-        if any(map(lacks_mean, y, valid)):
-            remark = " The frame's mean had been removed, so its darkest reading was taken as zero."
-        return _Frame(np.array(list(map(flattened, y, valid))), place, objection, remark)
+            place = place if np.isfinite(flat[valid]).all() else None
+
+    def _placed(self, y: np.ndarray, valid: np.ndarray) -> tuple[Placement, str | None]:
+        """Where one signal's object is, and any reason to doubt that."""
+        if (search := self.placement.search) is None:
+            return self.placement, self._objection(y, valid) if self.request.prior.soft else None
+        focus, (low, high) = self.focus(y[0], valid[0]), sorted(map(abs, search))
+        place = Placement(math.copysign(focus.best(low, high) if focus else low, sum(search)))
+        return place, focus.objection(place.lengths, given=False) if focus else None
 
     def _objection(self, y: np.ndarray, valid: np.ndarray) -> str | None:
         """To the distances that the caller gave."""
@@ -178,7 +195,10 @@ class HologramJob(Job):
         return None
 
     def solve(self, frames: Frames, batch: tuple[int, ...], monitor: Monitor) -> Result:
-        prepared = (self._prepared(frames, i) for i in range(frames.y.shape[0]))
+        camera = self.request.detector
+        if camera is not None and camera.saturation is not None and frames.clipped is None:
+            frames = frames._replace(clipped=to_host(frames.y) >= camera.saturation)
+        prepared = self._prepared(frames)
         parts, done = [], 0
         for _, group in itertools.groupby(prepared, lambda frame: frame.placement):
             alike = list(group)
@@ -210,9 +230,13 @@ class HologramJob(Job):
             offset=np.ones((1, frames.y.shape[1]), np.float32),
             x0=widened(frames.x0, 0),
             support=widened(frames.support, True),
+            before=widened(frames.before, 0),
         )
         monitor.view = view
-        job = Job(replace(self.request, operator=A), self.device, self.max_memory)
+        camera = self.request.detector
+        if camera is not None:  # flattening has taken out the levels that were given
+            camera = replace(camera, dark=None, exposure=FIT if camera.exposure == FIT else None)
+        job = Job(replace(self.request, operator=A, detector=camera), self.device, self.max_memory)
         result = job.solve(frames, (len(alike),), monitor)
         columns = columns_of(result)
         for i, frame in enumerate(alike):

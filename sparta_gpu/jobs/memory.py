@@ -37,7 +37,8 @@ def free_host_memory() -> int:
 def bytes_per_signal(request: Request) -> int:
     field = math.prod(request.operator.out_shape) * request.field_dtype.itemsize
     signal = math.prod(request.operator.in_shape) * request.dtype.itemsize
-    return FIELD_COPIES * field + SIGNAL_COPIES * signal
+    more = (request.prior.soft + (request.detector is not None)) / 2  # their state, and its update
+    return int((1 + more) * (FIELD_COPIES * field + SIGNAL_COPIES * signal))
 
 
 def chunk_size(request: Request, backend: Backend, count: int, limit: int | None) -> int:

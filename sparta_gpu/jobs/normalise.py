@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import checks
 from ..arrays.backend import numpy_dtype, to_host
+from ..problem.camera import Response
 from ..problem.detector import IGNORED, DetectorModel, Readings
 from ..problem.model import Model
 from ..problem.problem import Problem
@@ -27,6 +28,13 @@ def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, 
     if used is not None:
         y = xp.where(used, y, 0.0)
     usable = xp.all(xp.isfinite(y), axis=1)
+    offset, x0, calibration = frames.offset, frames.x0, None
+    offset = None if offset is None else backend.array(offset, model.field_dtype)
+    if response := next((one for one in request.effects if isinstance(one, Response)), None):
+        valid = xp.ones_like(y[:1, :], dtype=xp.bool) if used is None else used
+        clipped = None if frames.clipped is None else backend.array(frames.clipped)
+        y, calibration = response.first_guess(model, y, valid, clipped, offset)
+        y = y if used is None else xp.where(used, y, 0.0)
     usable = usable & (xp.any(y > 0, axis=1) | xp.all(y == 0, axis=1))
     y = xp.maximum(y, 0.0)  # noise can push a reading below zero
     if request.measured == "intensity":
@@ -40,9 +48,9 @@ def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, 
         usable = usable & xp.any(used, axis=1)
     rms = xp.sqrt(backend.kernels.dot(psi, psi) / count)
     psi, scale = psi / rms[:, None], backend.array(peak, model.real_dtype) * rms
-    offset, x0 = frames.offset, frames.x0
+    if response is not None and calibration is not None:
+        calibration = response.rescaled(model, calibration, peak * xp.astype(rms, peak.dtype))
     if offset is not None:
-        offset = backend.array(offset, model.field_dtype)
         usable = usable & ((peak > 0) | xp.all(offset == 0, axis=1))
         offset = model.weighted(offset / scale[:, None])
     if x0 is not None:
@@ -55,7 +63,7 @@ def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, 
         model=model,
         prior=request.prior,
         entries=SIGNALS[request.signal],
-        detector=DetectorModel(readings, readings, request.effects),
+        detector=DetectorModel(readings, readings, request.effects, model, calibration),
         members=np.arange(y.shape[0]),
         offset=offset,
         x0=x0,

@@ -64,14 +64,16 @@ class PatternJob(Job):
     def rolled(self, frames: Frames) -> Frames:
         shape = self.request.operator.out_shape
 
-        def roll(rows: np.ndarray) -> np.ndarray:
+        def roll(rows: np.ndarray | None) -> np.ndarray | None:
+            if rows is None:
+                return None
             axes = tuple(range(1, len(shape) + 1))
             return np.roll(rows.reshape(-1, *shape), np.negative(self.centre), axes).reshape(
                 rows.shape
             )
 
         return frames._replace(
-            y=roll(frames.y), valid=None if frames.valid is None else roll(frames.valid)
+            y=roll(frames.y), valid=roll(frames.valid), clipped=roll(frames.clipped)
         )
 
     def solve(self, frames: Frames, batch: tuple[int, ...], monitor: Monitor) -> Result:

@@ -1,6 +1,7 @@
 """Telling the caller how a solve is going: the callback and the progress bar."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -35,6 +36,14 @@ class Monitor:
     def __exit__(self, *error: object) -> None:
         if self._bar is not None:
             self._bar.close()
+
+    @contextmanager
+    def at(self, first: int) -> Iterator["Monitor"]:
+        """For a solve out of turn, from this signal of the current chunk. It has no bar."""
+        inner = Monitor(self.callback, count=self.count)
+        inner.stopped, inner.view, inner._first = self.stopped, self.view, self._first + first
+        yield inner
+        self.stopped = inner.stopped
 
     def stepped(self, steps: int, residuals: np.ndarray) -> None:
         if self._bar is not None:

@@ -12,6 +12,7 @@ from ..methods import Method, method_from
 from ..operators.adapters import as_operator, from_functions, is_function_pair
 from ..operators.bases import Basis
 from ..operators.protocol import Operator, at_precision
+from ..problem.camera import Detector
 from ..problem.detector import Effect
 from ..problem.entries import Entries, Nonnegative, OneModulus
 from ..problem.model import Scaling
@@ -38,6 +39,8 @@ class Frames(NamedTuple):
     offset: Array | None
     x0: Array | None
     support: Array | None = None
+    clipped: Array | None = None  # saturated readings, if y has since been corrected
+    before: Array | None = None  # in a sequence, the recovered frame that came before these
 
     def between(self, start: int, stop: int) -> "Frames":
         return Frames(*(x if x is None or x.shape[0] == 1 else x[start:stop, :] for x in self))
@@ -52,7 +55,8 @@ class Request:
     method: Method
     k: int | None
     prior: Prior
-    effects: tuple[Effect, ...]
+    detector: Detector | None
+    sequence: bool
     measured: str
     signal: str
     dtype: np.dtype[Any]  # of the estimate
@@ -60,6 +64,11 @@ class Request:
     max_iter: int | None
     seed: int
     field_dtype: np.dtype[Any]
+    advises: bool = True  # whether a failure is worth trying mends for
+
+    @property
+    def effects(self) -> tuple[Effect, ...]:
+        return (Outliers(),) if self.detector is None else self.detector._effects(self.measured)
 
     @property
     def scaling(self) -> Scaling:
@@ -67,7 +76,8 @@ class Request:
 
     def fitted_shapes(self) -> dict[str, tuple[int, ...]]:
         """What `Result.fitted` holds for one signal."""
-        return dict.fromkeys(self.prior.fitted_names, ())
+        levels = {} if self.detector is None else self.detector._fitted_shapes(self.operator)
+        return dict.fromkeys(self.prior.fitted_names, ()) | levels
 
     def settings(self) -> dict[str, Any]:
         plain = ("k", "measured", "signal", "tol", "max_iter", "seed")
@@ -75,6 +85,8 @@ class Request:
             "method": self.method.name,
             "method_settings": dict(vars(self.method)),
             "basis": None if self.basis is None else repr(self.basis),
+            "detector": self.detector and repr(self.detector),
+            "sequence": self.sequence,
             "prior": repr(self.prior) if self.prior.fitted_names else None,
             **{name: getattr(self, name) for name in plain},
         }
@@ -101,6 +113,8 @@ def check_request(
     seed: Any = 0,
     offset: Any = None,
     prior: Any = None,
+    detector: Any = None,
+    sequence: Any = False,
 ) -> Request:
     if y_dtype.kind == "c":
         raise TypeError("y must be real: pass the magnitudes, abs(A @ x), not the complex field")
@@ -132,7 +146,8 @@ def check_request(
         method=method,
         k=k,
         prior=prior,
-        effects=(Outliers(),),
+        detector=_detector(detector, A, method, measured),
+        sequence=checks.flag("sequence", sequence),
         measured=checks.choice("measured", measured, MEASURED),
         signal=signal,
         dtype=at_precision("c" if complex_signal else "f", precision),
@@ -143,6 +158,18 @@ def check_request(
         seed=checks.whole("seed", seed, 0),
         field_dtype=at_precision("c" if complex_field else "f", precision),
     )
+
+
+def _detector(detector: Any, A: Operator, method: Method, measured: str) -> Detector | None:
+    """None for the ideal one."""
+    if detector is not None and not isinstance(detector, Detector):
+        raise TypeError(f'detector must be like Detector(dark="fit"), or None, not {detector!r}')
+    if detector in (None, Detector()):
+        return None
+    if not method.takes_any_prior:
+        raise ValueError(f'a detector needs method="auto"; "{method.name}" assumes an ideal one')
+    detector._check(A, measured)
+    return detector
 
 
 def _soft_prior(

@@ -1,7 +1,9 @@
 """Far-field diffraction: a Fourier transform, alone or behind masks."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from .structure import Spectrum, Structure
 FLAT = 1e-5  # relative spread below which illumination counts as even, in either precision
 
 
-class _FarField(Operator):
+class FarField(Operator):
     """Pads, transforms and shifts arrays of the signal's shape."""
 
     _verified = True
@@ -31,6 +33,11 @@ class _FarField(Operator):
     @property
     def _window(self) -> tuple[slice, ...]:
         return tuple(slice(0, size) for size in self.in_shape)
+
+    def _recentred(self) -> Self:
+        other = copy.copy(self)
+        other._centered = not self._centered
+        return other
 
     def _diffract(self, backend: Backend, waves: Array) -> Array:
         """`waves` may be overwritten."""
@@ -52,7 +59,7 @@ class _FarField(Operator):
         return backend.transforms.fft(field, ndim, inverse=True)[(..., *self._window)]
 
 
-class Fourier(_FarField):
+class Fourier(FarField):
     """The unitary FFT with no mask: crystals, and diffraction imaging.
 
     Its magnitudes cannot tell a signal from a shifted or an inverted one, so those count as the
@@ -88,7 +95,7 @@ class Fourier(_FarField):
         return Structure(gram=1.0, spectrum=Spectrum(self._grid, self._centered, (1.0,), True))
 
 
-class CodedDiffraction(_FarField):
+class CodedDiffraction(FarField):
     """The unitary FFT of `masks[l] * x` for each of L masks (Candès, Li and Soltanolkotabi, 2015).
 
     Parameters

@@ -4,11 +4,12 @@ Stages see amplitudes as an ideal camera would have read them. Whatever a real c
 is an `Effect`, which may revise them whenever a better field is known.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from ..arrays.backend import Array, Backend
+from .model import Model
 
-IGNORED = -1.0  # the amplitude by which the kernels know a reading to leave out
+IGNORED = -1.0  # the amplitude by which the kernels know a reading to leave out; less, a bound
 
 
 class Readings(NamedTuple):
@@ -20,6 +21,14 @@ class Readings(NamedTuple):
     energy: Array  # their sum of squares
     complete: bool  # True only if none is left out
 
+    @classmethod
+    def of(cls, backend: Backend, amplitudes: Array, complete: bool = False) -> Self:
+        xp = backend.xp
+        count = xp.astype(xp.count_nonzero(amplitudes >= 0, axis=1), amplitudes.dtype)
+        kept = xp.maximum(amplitudes, 0.0)
+        energy = xp.maximum(backend.kernels.dot(kept, kept), 1e-30)
+        return cls(backend, amplitudes, xp.maximum(count, 1.0), energy, complete)
+
     @property
     def present(self) -> Array:
         return self.amplitudes >= 0
@@ -30,17 +39,12 @@ class Readings(NamedTuple):
 
     def revised(self, amplitudes: Array) -> Self:
         """With these amplitudes for the readings in use."""
-        return self._counted(self.in_use(amplitudes, IGNORED), self.complete)
+        return self.of(self.backend, self.in_use(amplitudes, IGNORED), self.complete)
 
     def without(self, unwanted: Array) -> Self:
-        return self._counted(self.backend.xp.where(unwanted, IGNORED, self.amplitudes), False)
-
-    def _counted(self, amplitudes: Array, complete: bool) -> Self:
-        xp = self.backend.xp
-        count = xp.astype(xp.count_nonzero(amplitudes >= 0, axis=1), amplitudes.dtype)
-        kept = xp.maximum(amplitudes, 0.0)
-        energy = xp.maximum(self.backend.kernels.dot(kept, kept), 1e-30)
-        return type(self)(self.backend, amplitudes, xp.maximum(count, 1.0), energy, complete)
+        return self.of(
+            self.backend, self.backend.xp.where(unwanted, IGNORED, self.amplitudes), False
+        )
 
     def misfit(self, field: Array, ratio: float = 0.0) -> tuple[Array, Array]:
         """The field less the nearest one that agrees with the readings, and Σ (|field| - ψ)².
@@ -57,6 +61,8 @@ class Readings(NamedTuple):
 class Effect:
     """One way in which a camera departs from the ideal. This one changes nothing."""
 
+    calibrates: ClassVar[bool] = False  # whether its reviews move the amplitudes, little by little
+
     def screen(self, detector: "DetectorModel") -> "DetectorModel":
         """What can be mended before any field is known."""
         return detector
@@ -65,11 +71,33 @@ class Effect:
         """What can be mended given a fitted field. Misses below about `tol` are rounding."""
         return detector
 
+    def fitted(self, detector: "DetectorModel") -> dict[str, Array]:
+        """What it has taken from the data, in the caller's units."""
+        return {}
+
+    def explains(self, detector: "DetectorModel", field: Array) -> Array | None:
+        """For each signal, whether this effect accounts for all of the field's residual."""
+        return None
+
 
 class DetectorModel(NamedTuple):
     offered: Readings  # all that the caller did not rule out
     used: Readings  # those, less any that an effect set aside
     effects: tuple[Effect, ...]
+    model: Model  # whose weighting the amplitudes are in
+    calibration: Any = None  # what the effects keep: a named tuple with one row a signal
+
+    @property
+    def calibrates(self) -> bool:
+        return any(effect.calibrates for effect in self.effects)
+
+    def as_read(self) -> Self:
+        """With the readings in use as they were offered, before the estimate shaped them."""
+        if not self.calibrates:
+            return self
+        xp, used = self.model.backend.xp, self.used
+        psi = xp.where(used.present, self.offered.amplitudes, used.amplitudes)
+        return self._replace(used=used._replace(amplitudes=psi))
 
     def reading(self, readings: Readings) -> Self:
         """With these readings on offer, and none set aside."""
@@ -85,8 +113,7 @@ class DetectorModel(NamedTuple):
         return detector
 
     def reviewed(self, field: Array, tol: float) -> "DetectorModel":
-        """Every reading gets another hearing, in the light of this field."""
-        detector: DetectorModel = self.reading(self.offered)
+        detector: DetectorModel = self
         for effect in self.effects:
             detector = effect.review(detector, field, tol)
         return detector

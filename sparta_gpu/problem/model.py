@@ -144,6 +144,10 @@ class Model:
         """Values in the caller's weighting of the readings, in the model's."""
         return readings if self.scales.rows is None else readings * self.scales.rows
 
+    def unweighted_values(self, readings: Array) -> Array:
+        """The inverse of `weighted`."""
+        return readings if self.scales.rows is None else readings / self.row_divisors
+
     @cached_property
     def row_divisors(self) -> Array:
         """What undoes `weighted`; None if there is nothing to undo."""

@@ -38,9 +38,9 @@ class Outliers(Effect):
 
     def review(self, detector: DetectorModel, field: Array, tol: float) -> DetectorModel:
         """Without the readings that the field misses by far more than it misses the bulk."""
-        readings = detector.used
+        readings = detector.offered  # every reading gets another hearing
         xp, psi = readings.backend.xp, readings.amplitudes
         miss = readings.in_use(xp.abs(xp.abs(field) - psi), IGNORED)
         rounding = 100 * max(tol, float(np.finfo(numpy_dtype(psi)).eps))
         bar = xp.maximum(TOO_FAR * quantile(readings.backend, miss, BULK), min(rounding, 1e-3))
-        return detector.setting_aside(miss > bar)
+        return detector.reading(readings).setting_aside(miss > bar)

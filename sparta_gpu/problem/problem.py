@@ -74,13 +74,12 @@ class Problem(NamedTuple):
         """The same readings and reference wave, in another model's weighting."""
 
         def carried(values: Array) -> Array:
-            gains = self.model.row_divisors
-            return model.weighted(values if gains is None else values / gains)
+            return model.weighted(self.model.unweighted_values(values))
 
-        offered = self.detector.offered
+        offered, detector = self.detector.offered, self.detector._replace(model=model)
         return self._replace(
             model=model,
-            detector=self.detector.reading(offered.revised(carried(offered.amplitudes))),
+            detector=detector.reading(offered.revised(carried(offered.amplitudes))),
             offset=None if self.offset is None else carried(self.offset),
             x0=None,
         )

@@ -150,5 +150,5 @@ class Pattern(NamedTuple):
             backend.array(part, model.real_dtype) for part in (np.where(known, psi, IGNORED), *sums)
         )
         readings = Readings(backend, next(parts), next(parts), next(parts), bool(known.all()))
-        detector = DetectorModel(readings, readings, ())
+        detector = DetectorModel(readings, readings, (), model)
         return whole._replace(model=model, detector=detector, scale=whole.scale * own.unit)

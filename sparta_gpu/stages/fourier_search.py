@@ -12,7 +12,8 @@ import numpy as np
 
 from ..arrays.backend import Array, to_host
 from ..arrays.rows import take
-from ..arrays.symmetry import centring, disagreement
+from ..arrays.symmetry import aligned, centring, disagreement
+from ..problem.outliers import Outliers
 from ..problem.penalties import Unpenalised
 from ..problem.problem import EXACT, Problem
 from ..problem.sparsity import Significant
@@ -97,11 +98,18 @@ class FourierSearch:
             _, z, _, (ending,), *_ = self._polished(
                 self._pattern.problem(self._hard, model.real_dtype), z
             )
-        if problem.model.support is None and problem.x0 is None:
-            z = self._centred(z)
+        if model.support is None and model.basis is None and best.size:
+            z = self._placed(z)
+        # Bright readings are missed by the most, and are no outliers.
+        effects = tuple(one for one in problem.detector.effects if not isinstance(one, Outliers))
+        problem = problem._replace(detector=problem.detector._replace(effects=effects))
         if problem.prior.soft:
-            plain = problem._replace(detector=problem.detector._replace(effects=()))
-            return refine(plain, self._run, iterate_at(plain, z))._replace(witness=witness)
+            return refine(problem, self._run, iterate_at(problem, z))._replace(witness=witness)
+        if problem.detector.calibrates and ending in (Ending.STALLED, Ending.REACHED):
+            calibrated = self._polished(problem, z)
+            return calibrated._replace(
+                problem=problem._replace(detector=calibrated.problem.detector), witness=witness
+            )
         return Outcome(problem, z, problem.field(z), [ending], witness=witness)
 
     def _search(self) -> Witness:
@@ -215,10 +223,16 @@ class FourierSearch:
         cost = problem.prior.cost(problem, best.size, float(problem.readings.energy[0]), noise)
         return readings * math.log(SPECKLE_CONTRAST / best.residual) > MARGIN * cost
 
-    def _centred(self, z: Array) -> Array:
-        model = self._whole.model
-        x = model.to_signal(z)
-        if model.basis is not None or not self._candidates[0].size:
-            return z
-        shifts = centring(to_host(x)[0], periodic=x.shape[1:] == self._pattern.amplitudes.shape)
-        return model.from_signal(model.backend.xp.roll(x, shifts, axis=tuple(range(1, x.ndim))))
+    def _placed(self, z: Array) -> Array:
+        """Centred; or, if there is a start, as near to that as it can lie."""
+        model, start = self._whole.model, self._whole.x0
+        x, grid = to_host(model.to_signal(z))[0], self._pattern.amplitudes.shape
+        if start is None:
+            x = np.roll(x, centring(x, periodic=x.shape == grid), tuple(range(x.ndim)))
+        else:
+            padding = [(0, whole - size) for whole, size in zip(grid, x.shape, strict=True)]
+            moved = aligned(*(np.pad(u, padding) for u in (x, to_host(model.to_signal(start))[0])))
+            inside = moved[tuple(map(slice, x.shape))]
+            allowed = not self._whole.entries.positive or inside.min() >= 0
+            x = inside if allowed and np.count_nonzero(inside) == np.count_nonzero(x) else x
+        return model.from_signal(model.backend.array(x[None]))

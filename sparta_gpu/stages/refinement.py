@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays.backend import Array, to_host
 from ..arrays.rows import put, take
+from ..problem.detector import Readings
 from ..problem.problem import Problem
 from . import proximal, pursuit
 from .driver import Ending, Run
@@ -16,6 +17,8 @@ from .iterate import Iterate, iterate_at
 SETTLED = (Ending.REACHED, Ending.STALLED)
 MOST_REVIEWS = 6  # outliers of very different sizes come to light one size at a time
 WORTH_REFITTING = 0.05  # relative change in the residual after a review
+MOST_CALIBRATIONS = 40  # each gains a factor of two or more on clean data
+WORTH_FOLLOWING = 0.03  # residuals by which the amplitudes move; less is lost in the noise
 
 
 class Witness(Enum):
@@ -64,6 +67,8 @@ def refine(problem: Problem, run: Run, start: Iterate) -> Outcome:
         problem, state, endings = _with_reviews(_PURSUIT, problem, run, start)
         return Outcome(problem, state.z, state.field, endings)
     state = proximal.begin(problem, start.z)
+    if problem.x0 is not None and problem.prior.rounds:  # a start shows which entries are large
+        state = proximal.reweighted(problem, state)
     for _ in range(problem.prior.rounds):
         state = proximal.reweighted(problem, proximal.descend(problem, run, state)[0])
     problem, state, endings = _with_reviews(_PROXIMAL, problem, run, state)
@@ -74,23 +79,26 @@ def _with_reviews(
     descent: _Descent, problem: Problem, run: Run, state: Any
 ) -> tuple[Problem, Any, list[Ending]]:
     """Descend; at each stall, let the detector review the readings, and go on if that matters."""
-    offered, used, _ = problem.detector
+    offered, used, *_ = problem.detector
     state, endings = descent.run(problem, run, state)
     rows = [i for i, ending in enumerate(endings) if ending is Ending.STALLED]
     if not used.complete:
         dropped = np.flatnonzero(to_host(used.count < offered.count)).tolist()
         rows = sorted({*rows, *(i for i in dropped if endings[i] in SETTLED)})
-    for _ in range(MOST_REVIEWS):
+    for _ in range(MOST_CALIBRATIONS if problem.detector.calibrates else MOST_REVIEWS):
         if not rows:
             break
         part, before = take(problem, rows), take(state, rows)
         field = descent.field(part, before)
-        part = part.reviewed(field)
+        earlier, part = part.readings, part.reviewed(field)
         after = descent.rescored(part, before, field)
         problem = problem._replace(detector=put(problem.detector, rows, part.detector))
         state = put(state, rows, after)
         old, new = to_host(problem.xp.stack([before.residual, after.residual]))
-        changed = (abs(new - old) > WORTH_REFITTING * old) & (np.maximum(new, old) > problem.tol)
+        changed = abs(new - old) > WORTH_REFITTING * old
+        if problem.detector.calibrates:
+            changed |= to_host(_moved(part, earlier)) > WORTH_FOLLOWING * new
+        changed &= np.maximum(new, old) > problem.tol
         if not (moved := np.flatnonzero(changed).tolist()):
             break
         rows = [rows[i] for i in moved]
@@ -100,3 +108,10 @@ def _with_reviews(
             endings[i] = ending
         rows = [i for i in rows if endings[i] in SETTLED]
     return problem, state, endings
+
+
+def _moved(problem: Problem, earlier: Readings) -> Array:
+    """How far the amplitudes in use are from the earlier ones, as a relative residual."""
+    now = problem.readings
+    change = earlier.in_use(now.in_use(now.amplitudes - earlier.amplitudes))
+    return problem.relative(problem.kernels.dot(change, change))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ..stages.driver import Ending
 from ..stages.refinement import Witness
 from .findings import LEAST_EVIDENCE, Findings
-from .status import Hint, Status
+from .status import Status
 
 MOST_FREEDOM = 0.75  # real unknowns a reading, beyond which a fit proves nothing
 LOOSE_EVIDENCE = 28.0  # a fit that is not close needs this many nats,
@@ -30,7 +30,7 @@ class Criterion(NamedTuple):
 
 def telling(found: Findings) -> bool:
     """Whether a loose fit says enough about the readings to be taken seriously."""
-    return found.evidence > LOOSE_EVIDENCE and found.looseness <= WIDEST
+    return found.evidence > LOOSE_EVIDENCE and (found.looseness <= WIDEST or found.explained)
 
 
 _CUT_SHORT = (
@@ -118,7 +118,7 @@ CRITERIA = (
     ),
     Criterion(
         "loose and nonlinear",
-        lambda found: not found.close and found.nonlinearity != Hint.NONE,
+        lambda found: not found.close and found.nonlinear and not found.explained,
         Status.POOR_FIT,
         _POOR + "and the readings do not grow in step with it." + _TRY,
     ),

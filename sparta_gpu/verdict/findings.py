@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.backend import Array
+from ..arrays.backend import Array, to_host
 from ..arrays.rows import take
 from ..problem.problem import Problem, log_choose
 from ..stages.driver import Ending
@@ -18,7 +18,6 @@ from ..stages.refinement import Witness
 from . import residuals
 from .ambiguity import ambiguous, may_be_bettered, misplaced
 from .residuals import Fit, Response
-from .status import Hint
 
 LEAST_EVIDENCE = 5.0  # nats; a chance fit gets this far less than once in a hundred
 # A residual within this share of the readings' spread means an error below 0.1, even if none of
@@ -29,8 +28,6 @@ CLOSE = 0.12
 WIDE = 0.18
 SOME_DARK = 3.0
 LEFTOVER = 0.12  # share of the residual that further entries must explain to count as missing
-# By field_dims: midway between the evenness of Gaussian speckle's amplitudes and its intensities.
-SKEWED = {1: 0.49, 2: 0.64}
 
 
 class Findings(NamedTuple):
@@ -51,8 +48,8 @@ class Findings(NamedTuple):
     leftover: float = 0.0  # the share that further entries would explain,
     missing: float = 0.0  # and their size over that of x
     not_noise: bool = False  # small entries or a rival could hide in it, and it is not like noise
-    nonlinearity: Hint = Hint.NONE  # a response that the readings follow better than |field|
-    skewed: bool = False  # whether the readings are distributed as intensities
+    nonlinear: bool = False  # whether the readings follow the square or the root of |field| better
+    explained: bool = False  # whether the detector's own noise accounts for it
 
     @property
     def evidence(self) -> float:
@@ -83,7 +80,7 @@ def examine(
             )
             for fit, ending in zip(fits, endings, strict=True)
         ]
-    rivalled = ambiguous(problem, z, fits)
+    rivalled, whole = ambiguous(problem, z, fits), field
     found = [_weighed(problem, fit, endings[i], i in rivalled) for i, fit in enumerate(fits)]
     if rows := [i for i, fit in enumerate(fits) if not fit.exact or fit.used < fit.offered]:
         part, z, field = take(problem, rows), take(z, rows), take(field, rows)
@@ -98,6 +95,12 @@ def examine(
             found[i] = found[i]._replace(leftover=leftover, missing=missing)
             if not fits[i].exact:
                 found[i] = _with_response(problem, found[i], response)._replace(shifted=shifted)
+    for effect in problem.detector.effects:
+        if (explained := effect.explains(problem.detector, whole)) is not None:
+            found = [
+                one._replace(explained=True) if yes else one
+                for one, yes in zip(found, to_host(explained), strict=True)
+            ]
     return found
 
 
@@ -125,14 +128,9 @@ def _weighed(problem: Problem, fit: Fit, ending: Ending, rivalled: bool) -> Find
 
 
 def _with_response(problem: Problem, found: Findings, response: Response) -> Findings:
-    nonlinearity = Hint.NONE
-    if found.evidence > LEAST_EVIDENCE and response.squared < 0.9 * response.linear:
-        nonlinearity = Hint.SQUARED
-    elif found.evidence > LEAST_EVIDENCE and response.rooted < 0.7 * response.linear:
-        nonlinearity = Hint.ROOTED
+    nonlinear = response.squared < 0.9 * response.linear or response.rooted < 0.7 * response.linear
     room = found.improvable or (found.looseness > WIDE and residuals.tail_can_hide(problem))
     return found._replace(
-        nonlinearity=nonlinearity,
+        nonlinear=nonlinear and found.evidence > LEAST_EVIDENCE,
         not_noise=room and response.dark == 0 and response.dark_if_noise > SOME_DARK,
-        skewed=response.evenness < SKEWED[problem.model.field_dims],
     )

@@ -8,17 +8,21 @@ from ..stages.refinement import Outcome
 from .criteria import first_that_applies, telling
 from .findings import Findings, examine
 from .residuals import Fit, measure
-from .status import SUCCESSES, Hint, Verdict
+from .status import SUCCESSES, Verdict
 
 
 def judge(outcome: Outcome) -> tuple[Array, list[Verdict]]:
     """The estimates cleared of rounding, and their verdicts."""
-    problem, (z, field) = outcome.problem, _tidied(outcome)
+    z, field = _tidied(outcome)
+    problem = outcome.problem._replace(detector=outcome.problem.detector.as_read())
     fits = measure(problem, z, field)
     verdicts = list(
         map(_verdict, fits, examine(problem, z, field, fits, outcome.endings, outcome.witness))
     )
-    if fitted := problem.prior.fitted(problem, outcome.level):
+    fitted = problem.prior.fitted(problem, outcome.level)
+    for effect in problem.detector.effects:
+        fitted |= effect.fitted(problem.detector)
+    if fitted:
         values = {name: to_host(rows) for name, rows in fitted.items()}
         for i, verdict in enumerate(verdicts):
             verdicts[i] = verdict._replace(fitted={name: rows[i] for name, rows in values.items()})
@@ -27,11 +31,7 @@ def judge(outcome: Outcome) -> tuple[Array, list[Verdict]]:
 
 def _verdict(fit: Fit, found: Findings) -> Verdict:
     test = first_that_applies(found)
-    if success := test.status in SUCCESSES:
-        hint = Hint.MORE_NONZEROS if found.underfit else Hint.NONE
-    else:
-        skewed = found.nonlinearity == Hint.NONE and found.skewed
-        hint = Hint.SQUARED if skewed else found.nonlinearity
+    success = test.status in SUCCESSES
     settled = not (found.underfit or found.improvable)
     return Verdict(
         status=test.status,
@@ -39,7 +39,8 @@ def _verdict(fit: Fit, found: Findings) -> Verdict:
         residual=math.sqrt(fit.plain_loss / max(fit.plain_energy, 1e-300)),
         nonzeros=round(fit.nonzeros),
         outliers=round(fit.offered - fit.used),
-        hint=hint,
+        short=success and found.underfit,
+        looseness=found.looseness,
         evidence=found.evidence,
         certain=success and settled and (found.close or found.freedom == 0),
         plausible=(telling(found) or found.rivalled) and not found.shifted,

@@ -37,7 +37,7 @@ def measure(problem: Problem, z: Array, field: Array) -> list[Fit]:
     xp, model, dot, used = problem.xp, problem.model, problem.kernels.dot, problem.readings
     psi = used.in_use(used.amplitudes)
     gap = used.in_use(xp.abs(field) - psi)
-    loss = dot(gap, gap)
+    loss = dot(gap, gap) if used.complete else used.misfit(field)[1]  # with any bounds it breaks
     nonzeros, size = problem.prior.terms(problem, z, loss)
     mean = (xp.sum(psi, axis=1) / used.count)[:, None]
     if model.scales.row_norms is not None:  # the rows' gains are known, so they earn a fit nothing
@@ -126,7 +126,6 @@ class Response(NamedTuple):
     linear: float
     squared: float
     rooted: float
-    evenness: float  # mean(ψ)² / mean(ψ²)
     dark: float  # readings at or below zero
     dark_if_noise: float  # how many there would be if the residual were the detector's noise
 
@@ -138,9 +137,8 @@ def response(problem: Problem, field: Array) -> list[Response]:
     for shape in (modulus, modulus**2, xp.sqrt(modulus)):
         gap = psi - shape * (dot(psi, shape) / xp.maximum(dot(shape, shape), 1e-30))[:, None]
         losses.append(dot(gap, gap))
-    evenness = xp.sum(psi, axis=1) ** 2 / (used.count * used.energy)
     dark = xp.astype(xp.count_nonzero(used.amplitudes == 0, axis=1), psi.dtype)
     margin = modulus / xp.sqrt(xp.maximum(losses[0], 1e-30) / used.count)[:, None]
     below = 0.5 * xp.exp(-margin * (0.717 + 0.416 * margin))  # Lin's fit to the Gaussian tail
-    sums = [*losses, evenness, dark, xp.sum(used.in_use(below), axis=1)]
+    sums = [*losses, dark, xp.sum(used.in_use(below), axis=1)]
     return [Response(*row) for row in to_host(xp.stack(sums)).T.tolist()]

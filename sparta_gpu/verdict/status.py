@@ -1,5 +1,6 @@
 """What is said of one signal."""
 
+import math
 from collections.abc import Mapping
 from enum import StrEnum, auto
 from types import MappingProxyType
@@ -21,13 +22,6 @@ class Status(StrEnum):
     INVALID = auto()
 
 
-class Hint(StrEnum):
-    NONE = auto()
-    MORE_NONZEROS = auto()
-    SQUARED = auto()
-    ROOTED = auto()
-
-
 SUCCESSES = {Status.CONVERGED, Status.NOISE_FLOOR}
 
 
@@ -37,7 +31,9 @@ class Verdict(NamedTuple):
     residual: float  # in the caller's weighting of the readings
     nonzeros: int = 0
     outliers: int = 0
-    hint: Hint = Hint.NONE
+    short: bool = False  # a success that a larger k would improve
+    looseness: float = math.inf  # the residual over the readings' spread
+    advice: str = ""
     evidence: float = 0.0  # saving less cost
     certain: bool = False  # a success that another start would not improve
     plausible: bool = False  # an answer that may stand once other starts have failed to beat it

@@ -45,7 +45,7 @@ def agree(name, *arguments, slack=1):
 def test_elementwise_kernels(dtype, seed, batch, width, ratio):
     rng = np.random.default_rng(seed)
     x, y = (values(rng, (batch, width), dtype) for _ in range(2))
-    psi = reals(rng.integers(-2, 20, (batch, width)) * 0.1234, dtype)
+    psi = reals(rng.integers(-20, 30, (batch, width)) * 0.1234, dtype)
     a, b = reals(rng.uniform(0.05, 1, (2, batch)), dtype)
     approximate = 1 if psi.itemsize == 4 else 1e6  # the compiled exp() is a polynomial
     agree("dot", x, x + y)

@@ -12,7 +12,7 @@ def detector_for(psi):
     backend = backend_of(psi)
     count = backend.full(psi.shape[0], psi.shape[1], float)
     readings = Readings(backend, psi, count, backend.kernels.dot(psi, psi), complete=True)
-    return DetectorModel(readings, readings, (Outliers(),))
+    return DetectorModel(readings, readings, (Outliers(),), model=None)
 
 
 def test_a_reading_left_out_adds_nothing_to_the_misfit(place):

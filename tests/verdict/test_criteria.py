@@ -6,7 +6,6 @@ from sparta_gpu.stages.driver import Ending
 from sparta_gpu.stages.refinement import Witness
 from sparta_gpu.verdict.criteria import CRITERIA, FOURIER_CRITERIA, NOISE_FLOOR, first_that_applies
 from sparta_gpu.verdict.findings import Findings
-from sparta_gpu.verdict.status import Hint
 
 SOUND = Findings(
     Ending.STALLED, exact=False, rounded=False, freedom=0.1, looseness=0.3, saving=500, cost=100
@@ -25,7 +24,7 @@ CASES = {
     "a shifted copy": ("poor_fit", {"shifted": True}, None),
     "loose and weak": ("poor_fit", {"cost": 400}, {"looseness": 0.1}),
     "loose and not noise": ("poor_fit", {"not_noise": True}, {"looseness": 0.1}),
-    "loose and nonlinear": ("poor_fit", {"nonlinearity": Hint.ROOTED}, {"looseness": 0.1}),
+    "loose and nonlinear": ("poor_fit", {"nonlinear": True}, {"looseness": 0.1}),
     "entries unseen": ("unobserved", {"unseen": 0.01}, {"unseen": 0.001}),
     "reached the tolerance": ("converged", {"ending": Ending.REACHED}, None),
 }

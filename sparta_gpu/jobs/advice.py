@@ -1,0 +1,88 @@
+"""Advice that has been tried: each likely mistake is mended, and the solve repeated briefly."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays.backend import Array, backend_of, to_host
+from ..methods import Auto
+from ..operators.fourier import FarField
+from ..problem.camera import DARKEST, FIT, Detector, pattern_axis
+from ..result import relative_error
+from ..verdict.status import SUCCESSES, Status, Verdict
+from .request import Frames, Request
+
+RESTARTS = 2  # for each mend
+SMALL, SMALL_RESTARTS = 1 << 20, 8  # a matrix with no more entries than this gets more of them
+BETTER = 1.6  # the factor by which a mend must tighten the fit
+FLOOR = {"intensity": 0.02, "amplitude": 0.15}  # faintest over mean, at which nulls look filled in
+MISLED = 0.1  # an answer that a mend moves by this much was no success
+DOUBTFUL = {Status.POOR_FIT, Status.UNDERFIT, Status.UNDERDETERMINED, Status.NOISE_FLOOR}
+
+_MISLED = "Not recovered: the fit leaves a residual of {residual:.2g}, and the camera explains it."
+
+Solver = Callable[[Request, Frames], tuple[Array, list[Verdict]]]
+
+
+class Mend(NamedTuple):
+    request: Request
+    advice: str
+
+
+def mends(request: Request, frames: Frames, recovered: bool) -> Iterator[Mend]:
+    """Those that the readings of this one signal leave open. A success needs only the camera's."""
+    A, told, y = request.operator, request.detector or Detector(), to_host(frames.y)[0]
+    y = y if frames.valid is None else y[to_host(frames.valid)[0]]
+
+    def camera(**change: Any) -> Request:
+        return replace(request, detector=replace(told, **change))
+
+    if (
+        told.saturation is None
+        and y.max() > 0
+        and np.count_nonzero(y == y.max()) > max(2, y.size / 500)
+    ):
+        level = float(y.max())
+        yield Mend(
+            camera(saturation=level),
+            f"The readings look clipped: try Detector(saturation={level!r}).",
+        )
+    if told.dark is None and not 0 <= np.quantile(y, DARKEST) < FLOOR[request.measured] * y.mean():
+        yield Mend(
+            camera(dark=FIT), 'The readings seem to have a dark level: try Detector(dark="fit").'
+        )
+    if told.exposure is None and (pattern_axis(A) > (1,) or frames.offset is not None):
+        yield Mend(camera(exposure=FIT), 'The exposure seems off: try Detector(exposure="fit").')
+    if recovered:
+        return
+    if not told.photons:
+        other = "intensity" if request.measured == "amplitude" else "amplitude"
+        looks = "squared" if other == "intensity" else "like amplitudes already"
+        yield Mend(
+            replace(request, measured=other), f'The data look {looks}: try measured="{other}".'
+        )
+    if isinstance(A, FarField):
+        advice = f"Zero frequency seems to be elsewhere: try centered={not A._centered}."
+        yield Mend(replace(request, operator=A._recentred()), advice)
+
+
+def needs_advice(request: Request, verdict: Verdict) -> bool:
+    return request.advises and verdict.status in DOUBTFUL and not verdict.certain
+
+
+def advised(request: Request, frames: Frames, x: Array, verdict: Verdict, solve: Solver) -> Verdict:
+    """The verdict on one signal, with the mend that helps most, if any helps."""
+    recovered, A = verdict.status in SUCCESSES, request.operator
+    restarts = SMALL_RESTARTS if np.prod(A.in_shape) * np.prod(A.out_shape) <= SMALL else RESTARTS
+    start = backend_of(x).xp.reshape(x, (1, -1)) if recovered else None
+    brief = replace(request, method=Auto(restarts=0 if recovered else restarts), max_iter=None)
+    bar, best = verdict.looseness / BETTER, verdict
+    for mend in mends(brief, frames, recovered):
+        other, (tried,) = solve(mend.request, frames._replace(x0=start))
+        if tried.status in SUCCESSES and tried.looseness < bar:
+            bar, best = tried.looseness, verdict._replace(advice=f" {mend.advice}")
+            if recovered and relative_error(x, other) > MISLED:
+                best = best._replace(status=Status.POOR_FIT, message=_MISLED)
+    return best
