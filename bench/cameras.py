@@ -128,7 +128,7 @@ def advice(seed, device="cpu", restarts=8):
     """On a matrix or an image, clean or at 1,000 photons: "right", "wrong" or "none"."""
     mistake = list(MISTAKES)[seed % len(MISTAKES)]
     image = mistake in ("exposure", "centred", "blurred") or seed % 4 >= 2
-    rng, A, _, y = stars(seed) if image else matrix(seed)
+    rng, A, x, y = stars(seed) if image else matrix(seed)
     y = problems.with_photon_noise(rng, np.sqrt(y), 1000) if seed % 2 else y
     y = {
         "rooted": lambda: np.sqrt(y),
@@ -145,9 +145,10 @@ def advice(seed, device="cpu", restarts=8):
         "nonnegative" if image else None,
     )
     settings = {"measured": measured, "signal": signal, "method": sg.Auto(restarts=restarts)}
-    message = harness.quietly(A, y, device=device, **settings).message
+    result = harness.quietly(A, y, device=device, **settings)
+    message = result.message
     given = [text for text in ("measured=", "Detector(", "centered=") if text in message]
-    if MISTAKES[mistake] is None:
+    if MISTAKES[mistake] is None or solved(result, x):  # then no advice is the right one
         return mistake, "wrong" if given else "right"
     return mistake, "right" if MISTAKES[mistake] in message else "wrong" if given else "none"
 

@@ -11,6 +11,7 @@ from ..methods import Auto
 from ..operators.fourier import FarField
 from ..problem.camera import DARKEST, FIT, Detector, pattern_axis
 from ..result import relative_error
+from ..verdict.findings import CLOSE
 from ..verdict.status import SUCCESSES, Status, Verdict
 from .request import Frames, Request
 
@@ -19,7 +20,13 @@ SMALL, SMALL_RESTARTS = 1 << 20, 8  # a matrix with no more entries than this ge
 BETTER = 1.6  # the factor by which a mend must tighten the fit
 FLOOR = {"intensity": 0.02, "amplitude": 0.15}  # faintest over mean, at which nulls look filled in
 MISLED = 0.1  # an answer that a mend moves by this much was no success
-DOUBTFUL = {Status.POOR_FIT, Status.UNDERFIT, Status.UNDERDETERMINED, Status.NOISE_FLOOR}
+DOUBTFUL = {
+    Status.POOR_FIT,
+    Status.UNDERFIT,
+    Status.UNDERDETERMINED,
+    Status.AMBIGUOUS,
+    Status.NOISE_FLOOR,
+}
 
 _MISLED = "Not recovered: the fit leaves a residual of {residual:.2g}, and the camera explains it."
 
@@ -69,7 +76,7 @@ def mends(request: Request, frames: Frames, recovered: bool) -> Iterator[Mend]:
 
 
 def needs_advice(request: Request, verdict: Verdict) -> bool:
-    return request.advises and verdict.status in DOUBTFUL and not verdict.certain
+    return request.advises and verdict.status in DOUBTFUL and verdict.looseness > CLOSE
 
 
 def advised(request: Request, frames: Frames, x: Array, verdict: Verdict, solve: Solver) -> Verdict:

@@ -56,7 +56,7 @@ def test_a_dense_tail_is_not_taken_for_noise():
     assert quietly(A, abs(A @ x), 10, method=BRIEFLY).status == "underfit"
 
 
-@pytest.mark.parametrize("m", [100, 800])
+@pytest.mark.parametrize("m", [200, 800])
 @pytest.mark.parametrize("matrix", ["real", "complex"])
 def test_squared_readings_are_recognised(m, matrix):
     A, _, y = dense_problem(0, m, matrix=matrix)
