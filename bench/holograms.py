@@ -89,7 +89,7 @@ def dandelions(arguments):
 def diffuser_errors(count=70, **settings):
     """Calibrate on 280 frames, and invert up to 70 others."""
     inputs, frames = scenes.diffuser()
-    matrix = sg.solve(inputs[:280], frames[:280].T, 16, measured="intensity").x
+    matrix = harness.quietly(inputs[:280], frames[:280].T, 16, measured="intensity").x
     later = np.s_[280 : 280 + count]
     result = harness.quietly(
         matrix, frames[later], measured="intensity", signal="phase", **settings
@@ -138,7 +138,8 @@ def movie(arguments):
     (time, steps, _), errors = np.divide(runs[1], runs[0]), [run[2] for run in runs]
     yield (
         "a movie of 8 frames with `sequence=True`, over one without",
-        f"{time:.2f} of the time, {steps:.2f} of the iterations; error {errors[1]:.3f}, not {errors[0]:.3f}",
+        f"{time:.2f} of the time, {steps:.2f} of the iterations; "
+        f"error {errors[1]:.3f}, not {errors[0]:.3f}",
     )
 
 

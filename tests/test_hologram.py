@@ -1,5 +1,7 @@
 """`sg.hologram`. bench/holograms.py measures the same cases at full size."""
 
+import re
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -144,6 +146,7 @@ def test_with_k_it_is_top_k_on_the_frame_over_its_median():
         ({"distance": "far"}, "distance"),
         ({"depths": [5, 5]}, "differ"),
         ({"wavelength": 532}, "units"),
+        ({"signal": "phase"}, "transmits 1"),
         ({"pixel": -1}, "pixel"),
         ({"measured": "amplitude"}, "takes no 'measured'"),
     ],
@@ -151,3 +154,39 @@ def test_with_k_it_is_top_k_on_the_frame_over_its_median():
 def test_bad_arguments(change, text):
     with pytest.raises((ValueError, TypeError), match=text):
         sg.hologram(FRAME, **OPTICS | change)
+
+
+def discs(count, radius, value, photons, distance=400):
+    """A frame at a pixel of 2.2, its x, and the optics."""
+    rng, x, optics = np.random.default_rng(1), np.zeros((96, 96), complex), OPTICS | {"pixel": 2.2}
+    for row, column in rng.uniform(20, 76, (count, 2)):
+        x[np.hypot(*(np.indices(x.shape) - [[[row]], [[column]]])) < radius] = value
+    wave = 1 + sg.Propagation(x.shape, **optics, distance=distance, margin=48) @ np.pad(x, 48)
+    return rng.poisson(photons * abs(wave) ** 2), x, optics
+
+
+@pytest.mark.parametrize("photons", [500, 50_000])
+def test_broad_phase_objects_keep_their_whole_phase(photons):
+    frame, x, optics = discs(2, 8, np.exp(1j) - 1, photons)
+    assert miss(sg.hologram(frame, **optics, distance=400).x, x) < 0.1
+
+
+def test_a_dim_frame_is_still_a_success():
+    frame, x, optics = discs(5, 3, -0.8, 100)
+    assert miss(sg.hologram(frame, **optics, distance=400).x, x) < 0.2
+
+
+def test_defects_do_not_mislead_the_focus():
+    frame, x, optics = discs(5, 3, -0.8, 5000)
+    frame[:, 50], frame[20, 70] = 0, 65_000
+    valid = np.random.default_rng(0).random(frame.shape) < 0.9
+    result = sg.hologram(frame * valid, **optics, valid=valid)
+    assert result.fitted["distance"] == pytest.approx(400, rel=0.02)
+    assert miss(result.x, x) < 0.15
+
+
+def test_a_distance_that_is_a_little_off_is_remarked_on_and_one_further_off_fails():
+    frame, _, optics = discs(5, 3, -0.8, 5000)
+    assert re.search("sharpest at (39|40)", sg.hologram(frame, **optics, distance=422).message)
+    with pytest.warns(sg.RecoveryWarning, match="out of focus"):
+        sg.hologram(frame, **optics, distance=350)

@@ -1,6 +1,7 @@
 """`sparta diffraction`: a far-field pattern in, the object that cast it out."""
 
 import argparse
+import math
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,8 @@ EXAMPLES = """\
   sparta diffraction volume.npy --ndim 3 --signal nonnegative --max-iter 100000 -o density.npy
 
 The object comes back centred. Its inversion and its phase cannot be told from the pattern."""
+
+SUMMED = 8  # frames that the centre is found from
 
 
 def _place(text: str) -> tuple[int, ...]:
@@ -67,7 +70,8 @@ def _centre(options: argparse.Namespace, inputs: Inputs, shape: tuple[int, ...])
         if len(given) != len(shape) or np.greater_equal(given, shape).any():
             raise ValueError(f"--center {given} is not a pixel of a pattern of shape {shape}")
         return tuple(given)
-    centre = find_centre(*_first(inputs.frames(0, 1), shape))
+    frames = inputs.frames(0, min(math.prod(inputs.batch), SUMMED))
+    centre = find_centre(np.nansum(frames.y, axis=0).reshape(shape), _first(frames, shape)[1])
     remark(
         f"zero frequency is at pixel {','.join(map(str, centre.place))}; --center overrides that"
     )

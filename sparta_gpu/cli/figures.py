@@ -87,8 +87,15 @@ def save_hologram(
     status: str,
 ) -> None:
     """The frame, the transmittance 1 + x, and the focus curve. A volume is projected."""
-    figure, (first, second, third, curve) = panels(2, 2, frame.shape[0] / frame.shape[1])
+    figure, grid = panels(x.ndim, 2, frame.shape[0] / frame.shape[1])
+    first, second, third, curve, *more = grid
     if x.ndim == 3:
+        size, depths = np.abs(x).max(axis=0), np.asarray(distances)[np.abs(x).argmax(axis=0)]
+        depths = np.where(size > 0.2 * size.max(), depths, np.nan)
+        figure.colorbar(
+            draw_image(more[0], depths, "Depth", cmap="viridis", interpolation="nearest")
+        )
+        more[1].remove()
         x = np.take_along_axis(x, np.abs(x).argmax(axis=0)[None], axis=0)[0]
     draw_image(first, frame, "Frame")
     figure.colorbar(draw_image(second, np.abs(1 + x), f"Amplitude ({status})"))
@@ -101,7 +108,7 @@ def save_hologram(
         curve.semilogx(focus.distances, focus.sharpness)
     for distance in distances:
         curve.axvline(abs(distance), color="C1", linewidth=1)
-    used = f" at {distances[0]:.4g}" if len(distances) == 1 else ""
+    used = f" at {distances[0]:.4g}" if len(distances) == 1 and status != "out_of_focus" else ""
     curve.set(title=f"Focus{used}", xlabel="distance", ylabel="sharpness")
     curve.grid(alpha=0.3)
     save(figure, path)
@@ -111,7 +118,10 @@ def save_diffraction(
     path: Path, amplitudes: np.ndarray, x: np.ndarray, fit: np.ndarray, status: str
 ) -> None:
     """The pattern, the object, and 1 - ‖fit - ψ‖ / ‖ψ‖ in shells of spatial frequency."""
-    figure, (left, middle, right) = panels(3)
+    figure, (left, middle, *more, right) = panels(3 + (x.dtype.kind == "c" and x.ndim == 2))
+    for axes in more:
+        phase = np.where(x == 0, np.nan, np.angle(x))
+        figure.colorbar(draw_image(axes, phase, "Phase (rad)", cmap="hsv", vmin=-np.pi, vmax=np.pi))
     shown = np.log10(np.fft.fftshift(amplitudes) ** 2 + 1e-8 * np.nanmax(amplitudes) ** 2 + 1e-300)
     if shown.ndim == 1:
         left.plot(np.fft.fftshift(np.fft.fftfreq(shown.size)), shown)

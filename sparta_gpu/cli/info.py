@@ -85,7 +85,11 @@ def _lines(name: str, opener: Callable[[], Source], settings: Settings) -> list[
 def _openers(spec: str, settings: Settings) -> dict[str, Callable[[], Source]]:
     path, variable = split_spec(spec)
     arrays = {} if variable else arrays_in(path, settings)
-    named = {f"{path}:{name}": entry.open for name, entry in arrays.items()}
+    named = {
+        f"{path}:{name}": entry.open
+        for name, entry in arrays.items()
+        if 0 not in (entry.shape or ())
+    }
     return named or {spec: partial(open_source, spec, *settings)}
 
 

@@ -19,7 +19,7 @@ RESTARTS = 2  # for each mend
 SMALL, SMALL_RESTARTS = 1 << 20, 8  # a matrix with no more entries than this gets more of them
 BETTER = 1.6  # the factor by which a mend must tighten the fit
 FLOOR = {"intensity": 0.02, "amplitude": 0.15}  # faintest over mean, at which nulls look filled in
-MISLED = 0.1  # an answer that a mend moves by this much was no success
+MISLED = 0.1  # an answer that a mend turns by this much was no success
 DOUBTFUL = {
     Status.POOR_FIT,
     Status.UNDERFIT,
@@ -90,6 +90,12 @@ def advised(request: Request, frames: Frames, x: Array, verdict: Verdict, solve:
         other, (tried,) = solve(mend.request, frames._replace(x0=start))
         if tried.status in SUCCESSES and tried.looseness < bar:
             bar, best = tried.looseness, verdict._replace(advice=f" {mend.advice}")
-            if recovered and relative_error(x, other) > MISLED:
+            if recovered and relative_error(*map(_direction, (x, other))) > MISLED:
                 best = best._replace(status=Status.POOR_FIT, message=_MISLED)
     return best
+
+
+def _direction(x: Array) -> np.ndarray:
+    x = to_host(x)
+    x = x / (np.abs(x).max() or 1)
+    return np.asarray(x / (np.linalg.norm(x) or 1))

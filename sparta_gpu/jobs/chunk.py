@@ -73,7 +73,9 @@ def solve_chunk(
     return x, {
         "success": [verdict.status in SUCCESSES for verdict in verdicts],
         "status": [verdict.status.value for verdict in verdicts],
-        "message": [explain(verdict, model, method.name) for verdict in verdicts],
+        "message": [
+            explain(verdict, model, method.name, request.prior.soft) for verdict in verdicts
+        ],
         "residual": [verdict.residual for verdict in verdicts],
         "iterations": [len(history) for history in run.histories],
         "k": [request.k or verdict.nonzeros for verdict in verdicts],

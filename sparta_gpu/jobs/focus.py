@@ -19,7 +19,8 @@ STEP = 0.08  # between the logarithms of the distances that are scanned
 NEAREST, FARTHEST = 3, 4
 # The prominence that a peak needs, in any frame and over the square root of the frame's pixels.
 LEAST_PROMINENCE, CHANCE_PROMINENCE = 0.012, 3.0
-NEAR = 0.1  # relative error of a distance that is in focus, however narrow the peak
+# Relative errors of a distance: this much is never remarked on, and this much is out of focus.
+NEAR, FAR = 0.03, 0.08
 OTHER_UNIT = 100  # a length that is off by this factor is in another unit
 
 UNITS = (
@@ -54,8 +55,11 @@ class Optics:
 class Peak(NamedTuple):
     prominence: float
     distance: float
-    low: float  # the distances that count as being at this peak
-    high: float
+
+
+class Opinion(NamedTuple):
+    objection: str | None = None  # the message in place of the solver's, and no success
+    remark: str = ""  # added to the solver's
 
 
 class Focus:
@@ -97,45 +101,52 @@ class Focus:
     def _find_peaks(self) -> list[Peak]:
         import scipy.signal
 
-        tops, found = scipy.signal.find_peaks(self.sharpness, prominence=1e-6, width=0)
-        lows, highs = (
-            self.distances[0] * np.exp(STEP * found[f"{side}_ips"]) for side in ("left", "right")
-        )
-        peaks = zip(found["prominences"], self.distances[tops], lows, highs, strict=True)
-        return [
-            Peak(prominence, top, min(low, top * (1 - NEAR)), max(high, top * (1 + NEAR)))
-            for prominence, top, low, high in peaks
-        ]
+        tops, found = scipy.signal.find_peaks(self.sharpness, prominence=self._significant)
+        return list(map(Peak, found["prominences"], self.distances[tops]))
 
-    def best(self, low: float = 0, high: float = math.inf) -> float:
-        """The distance of the most prominent peak in this range, or else the sharpest in it."""
+    def _sharpest_near(self, distance: float, low: float = 0, high: float = math.inf) -> float:
         import scipy.optimize
 
-        ratio = math.exp(STEP)
-        within = [peak for peak in self._peaks if low / ratio <= peak.distance <= high * ratio]
-        top = max(within).distance if within else self.distances[self.sharpness.argmax()]
         found = scipy.optimize.minimize_scalar(
             lambda distance: -self.sharpness_at(distance),
-            bounds=np.clip([top / ratio, top * ratio], low, high),
+            bounds=np.clip(distance * np.exp([-STEP, STEP]), low, high),
             method="bounded",
-            options={"xatol": 2e-3 * top},
+            options={"xatol": 2e-3 * distance},
         )
         return float(found.x)
 
-    def objection(self, distances: list[float], given: bool) -> str | None:
-        """Why a reconstruction at these distances is not to be trusted, if there is a reason.
+    def best(self, low: float = 0, high: float = math.inf) -> float:
+        """The distance of the most prominent peak in this range, or else the sharpest in it."""
+        ratio = math.exp(STEP)
+        within = [peak for peak in self._peaks if low / ratio <= peak.distance <= high * ratio]
+        top = max(within).distance if within else self.distances[self.sharpness.argmax()]
+        return self._sharpest_near(top, low, high)
+
+    def opinion(self, distances: list[float], given: bool) -> Opinion:
+        """On a reconstruction at these distances.
 
         Something must come into focus among them. It may be fainter than what does elsewhere.
         """
-        peaks = [peak for peak in self._peaks if peak.prominence > self._significant]
-        if not peaks:
-            return None if given else "Not recovered: nothing comes into focus; give the distance."
+        if not self._peaks:
+            if given:
+                return Opinion(remark=" Nothing is sharp enough for the distance to be checked.")
+            return Opinion("Not recovered: nothing comes into focus; give the distance.")
         near, far = min(distances, key=abs), max(distances, key=abs)
-        if any(peak.low <= abs(far) and abs(near) <= peak.high for peak in peaks):
-            return None
+
+        def gap(distance: float) -> float:
+            return max(
+                math.log(distance / (abs(far) or 1e-300)),
+                math.log((abs(near) or 1e-300) / distance),
+            )
+
+        nearest = min((peak.distance for peak in self._peaks), key=gap)
+        nearest = self._sharpest_near(nearest) if gap(nearest) < FAR + STEP else nearest
+        if gap(nearest) < FAR:
+            remark = f" The frame is sharpest at {math.copysign(nearest, far):.4g}."
+            return Opinion(remark=remark * (gap(nearest) > NEAR))
         better = math.copysign(self.best(), far)
         where = f"a distance of {far:.4g}" if near == far else f"depths of {near:.4g} to {far:.4g}"
-        return (
+        return Opinion(
             f"Not recovered: the frame is out of focus at {where}. It is sharpest at "
             f"{better:.4g}; try that." + UNITS * (not 1 / OTHER_UNIT < far / better < OTHER_UNIT)
         )

@@ -18,12 +18,12 @@ from ..problem.penalties import TotalVariation
 from ..result import Result, columns_of, joined, shaped
 from ..verdict.status import Status
 from .batch import Job
-from .focus import UNITS, Focus, Optics
-from .illumination import flattened, lacks_mean, over_median
+from .focus import UNITS, Focus, Opinion, Optics
+from .illumination import flattened, lacks_mean, over_median, without_defects
 from .progress import Monitor
 from .request import Frames, check_request
 
-PRIOR = TotalVariation(weight=1.0, l1=0.5)
+PRIOR = TotalVariation(weight=1.25, l1=0.3)
 WIDEST_SINE = 0.5  # steeper waves carry little light through a microscope
 WIDEST_MARGIN = 0.25  # of the frame's side
 MEAN_REMOVED = " The frame's mean had been removed, so its darkest reading was taken as zero."
@@ -116,6 +116,11 @@ class HologramJob(Job):
         A = placement.operator(shape, optics)
         if placement.search and optics.implausible(shape):
             raise ValueError(f"the whole frame is under two wavelengths wide.{UNITS}")
+        if settings.get("signal") == "phase":
+            raise ValueError(
+                'signal="phase" would fix the modulus of x, but an object transmits 1 + x; leave '
+                "it out, as the default prior recovers the phase too"
+            )
         request = check_request(A, dtype, measured="intensity", offset=1.0, **settings)
         top_k = bool(top_k or request.k or request.basis or not request.method.takes_any_prior)
         if request.prior.soft or not top_k:
@@ -153,7 +158,7 @@ class HologramJob(Job):
 
     def focus(self, frame: np.ndarray, valid: np.ndarray) -> Focus | None:
         """None if there is nothing to scan."""
-        flat = np.where(valid, flattened(frame, valid), 1)
+        flat = without_defects(flattened(frame, valid), valid)
         if (
             self.optics.implausible(self.shape)
             or min(self.shape) < 2
@@ -164,35 +169,38 @@ class HologramJob(Job):
 
     def _prepared(self, frames: Frames) -> Iterator[_Frame]:
         """A sequence has one focus: that of its first frame in which anything is sharp."""
-        soft, place, objection = self.request.prior.soft, None, None
+        soft, place, opinion = self.request.prior.soft, None, Opinion()
         for index in range(frames.y.shape[0]):
             y, valid = self.pictures(frames, index)
             flat = np.array(list(map(flattened if soft else over_median, y, valid)))
-            if place is None or objection or not self.request.sequence:
-                place, objection = self._placed(y, valid)
-            yield _Frame(
-                flat, place, objection, MEAN_REMOVED * (soft and any(map(lacks_mean, y, valid)))
-            )
+            if place is None or opinion.objection or not self.request.sequence:
+                place, opinion = self._placed(y, valid)
+            remark = opinion.remark + MEAN_REMOVED * (soft and any(map(lacks_mean, y, valid)))
+            yield _Frame(flat, place, opinion.objection, remark)
             place = place if np.isfinite(flat[valid]).all() else None
 
-    def _placed(self, y: np.ndarray, valid: np.ndarray) -> tuple[Placement, str | None]:
+    def _placed(self, y: np.ndarray, valid: np.ndarray) -> tuple[Placement, Opinion]:
         """Where one signal's object is, and any reason to doubt that."""
         if (search := self.placement.search) is None:
-            return self.placement, self._objection(y, valid) if self.request.prior.soft else None
+            return self.placement, self._checked(y, valid) if self.request.prior.soft else Opinion()
         focus, (low, high) = self.focus(y[0], valid[0]), sorted(map(abs, search))
         place = Placement(math.copysign(focus.best(low, high) if focus else low, sum(search)))
-        return place, focus.objection(place.lengths, given=False) if focus else None
+        return place, focus.opinion(place.lengths, given=False) if focus else Opinion()
 
-    def _objection(self, y: np.ndarray, valid: np.ndarray) -> str | None:
-        """To the distances that the caller gave."""
+    def _checked(self, y: np.ndarray, valid: np.ndarray) -> Opinion:
+        """The gravest opinion on the distances that the caller gave."""
         lengths = self.placement.lengths
         each = [lengths] if self.placement.depths else [[length] for length in lengths]
-        for frame, keep, distances in zip(y, valid, each, strict=True):
-            if (focus := self.focus(frame, keep)) and (why := focus.objection(distances, True)):
-                return why
+        opinions = [
+            focus.opinion(distances, given=True)
+            for frame, keep, distances in zip(y, valid, each, strict=True)
+            if (focus := self.focus(frame, keep))
+        ]
         if self.optics.implausible(self.shape, max(lengths, key=abs)):
-            return "Not recovered: no frame of this size holds such a hologram." + UNITS
-        return None
+            opinions.append(Opinion(f"Not recovered: no such frame holds such a hologram.{UNITS}"))
+        return max(
+            opinions, key=lambda one: (bool(one.objection), bool(one.remark)), default=Opinion()
+        )
 
     def solve(self, frames: Frames, batch: tuple[int, ...], monitor: Monitor) -> Result:
         camera = self.request.detector

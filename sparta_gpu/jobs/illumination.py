@@ -4,6 +4,7 @@ import numpy as np
 
 BLOCKS = 64  # along the shorter side; their means are what the illumination is fitted to
 FIT_ROUNDS = 8
+DEAD, HOT = 0.1, 3.0  # over the illumination; such a pixel is a defect if its neighbours differ
 MEAN_REMOVED = 0.25  # share of negative readings that no dark subtraction leaves in a lit frame
 
 
@@ -53,3 +54,16 @@ def _block_sums(values: np.ndarray, side: int) -> np.ndarray:
 def _quadratic(rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
     r, c = rows[:, None] - 0.5, columns[None, :] - 0.5
     return [np.ones((1, 1)), r, c, r * r, r * c, c * c]
+
+
+def without_defects(flat: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """A flattened frame with missing, dead and hot pixels filled in from their neighbours."""
+    from scipy import ndimage
+
+    flat = np.where(valid, flat, 1.0)
+    suspect = ~valid | (flat < DEAD) | (flat > HOT)
+    if not suspect.any() or not np.isfinite(flat).all():
+        return flat
+    sound = valid & ~(suspect & (np.abs(flat - ndimage.median_filter(flat, 3)) > 0.5))
+    total, weight = (ndimage.gaussian_filter(v, 0.7) for v in (sound * flat, sound * 1.0))
+    return np.where(sound, flat, (total + 1e-3) / (weight + 1e-3))

@@ -75,6 +75,7 @@ class Model:
     """Works through the operator's own two maps."""
 
     support: Array = None  # a row that is False where the signal is known to be zero
+    _whole: "Model | None" = None
 
     def __init__(self, spaces: Spaces, scales: Scales, can: Abilities) -> None:
         self.spaces, self.scales, self.can = spaces, scales, can
@@ -91,13 +92,18 @@ class Model:
         columns = self.scales.columns * xp.astype(
             support[0, :], self.backend.dtype(self.real_dtype)
         )
+        model._whole = self.whole
         model.support, model.free = support, int(xp.count_nonzero(support))
         unseen = 1 - int(xp.count_nonzero(columns)) / model.free
         model.scales = self.scales._replace(columns=columns, unseen=unseen)
-        vars(model)["contrast"] = self.contrast if self.can.scores else 0.0  # that of all entries
         for name in ("spike", "curvature", "sample", "unweighted"):
             vars(model).pop(name, None)
         return model
+
+    @property
+    def whole(self) -> "Model":
+        """The same without a support."""
+        return self._whole or self
 
     def confined(self, z: Array) -> Array:
         """z with zeros outside the support."""
@@ -238,6 +244,8 @@ class Model:
     @cached_property
     def contrast(self) -> float:
         """The spread of |a_ij|² over its mean, from a few rows. At 0 support scores are blind."""
+        if self._whole is not None:
+            return self._whole.contrast
         xp = self.backend.xp
         height = min(self.m, -(-1000 // self.n))
         first = (self.m - height) // 2

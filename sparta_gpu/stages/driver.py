@@ -35,6 +35,7 @@ class Stopping(NamedTuple):
     poor_patience: int  # the same while the distance is above POOR
     steps: float = math.inf  # a stage that takes this many counts as stalled
     interval: int = 1  # iterations between looks at the distance, at the least
+    or_residual: bool = False  # whether such a drop in the residual is progress too
 
 
 class Observer(Protocol):
@@ -58,6 +59,7 @@ class _Watch:
     def __init__(self, row: int, history: list[float]) -> None:
         self.row, self.history = row, history
         self.best, self.improved_at = math.inf, 0
+        self.least_residual = math.inf
 
     def ending(self, distance: float, taken: int, rule: Stopping) -> Ending | None:
         if not distance < BLOWN_UP:
@@ -66,6 +68,8 @@ class _Watch:
             return Ending.REACHED
         if distance < self.best * (1 - rule.gain):
             self.best, self.improved_at = distance, taken
+        if rule.or_residual and taken and self.history[-1] < self.least_residual * (1 - rule.gain):
+            self.least_residual, self.improved_at = self.history[-1], taken
         patience = rule.poor_patience if self.best > POOR else rule.patience
         stalled = taken - self.improved_at >= patience or taken >= rule.steps
         return Ending.STALLED if stalled else None

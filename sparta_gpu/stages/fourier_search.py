@@ -28,8 +28,9 @@ from .scattered import Find, Scattered
 SINGLE = np.dtype(np.float32)  # ample for a search; what it finds is polished in full precision
 SINGLE_TOL = 1e-6
 START_STEPS = 1000  # iterations that one restart stands for
-# The default budget is this many readings transformed, within these bounds on the iterations.
-WORK, STEPS = 5e8, (16_000, 1_500_000)
+# The default budget in iterations is BUDGET / m^0.7, within these bounds. Small patterns are
+# cheaper, but hardly easier.
+BUDGET, STEPS = 2.4e7, (16_000, 1_500_000)
 # Starts run side by side until they have this many readings together, within these bounds.
 SIDE_BY_SIDE, WIDTH = {True: 1 << 14, False: 1 << 22}, (2, 128)  # on the host, and on a device
 CONNECTED_STARTS = 4  # in a round; about one in three finds a cluster of grains
@@ -38,8 +39,11 @@ AGREEMENT, MOST_DISAGREEMENT = 2.5, 0.3
 DISTINCT = 0.05  # the relative distance at which an equally good fit is another answer
 MOST_FREEDOM = 0.75  # real unknowns a reading, beyond which an exact fit proves nothing
 CLOSE = 0.05  # a residual below which two different fits are two answers, not two misses
-# With this few readings another answer may exist, so the search goes on for as long again.
-SMALL = 1024
+SMALL = 1024  # readings
+# With so few, or in one dimension, another answer may exist. The search then goes on until this
+# many starts have agreed, or for as long again and this many iterations.
+ENOUGH, LINGERING = 8, 8000
+FAINT = 0.02  # of the largest entry; smaller ones do not make one answer less sparse than another
 SPECKLE_CONTRAST = 0.46  # the deviation of random amplitudes, over their root mean square
 MARGIN = 1.3  # nats that a fit in a small problem must save for each that it costs
 KEPT = 12  # candidates
@@ -63,6 +67,11 @@ class _Candidate:
     def spectrum(self) -> np.ndarray:
         return spectrum_model(self.problem).spectrum_on_host(self.z)
 
+    @cached_property
+    def bright(self) -> int:
+        size = np.abs(to_host(self.z))
+        return int(np.count_nonzero(size > FAINT * size.max()))
+
     @property
     def exact(self) -> bool:
         return self.residual <= max(EXACT, self.problem.tol)
@@ -80,7 +89,9 @@ class FourierSearch:
         self._quick = self._pattern.problem(hard._replace(tol=max(problem.tol, SINGLE_TOL)), SINGLE)
         self._history, model = run.histories[int(problem.members[0])], self._quick.model
         self._budget = (
-            float(np.clip(WORK / model.m, *STEPS)) if run.max_iter == math.inf else math.inf
+            float(np.clip(min(BUDGET / model.m**0.7, 2e4 * model.m), *STEPS))
+            if run.max_iter == math.inf
+            else math.inf
         )
         together = SIDE_BY_SIDE[problem.kernels.on_host] // model.m
         self._width = int(np.clip(together, *WIDTH))
@@ -191,9 +202,14 @@ class FourierSearch:
         if not self._candidates:
             return None
         witness = self._weigh(self._candidates[0], self._candidates[1:])
-        if witness is Witness.CONFIRMED and self._quick.model.m <= SMALL:
-            self._rivals_until = min(self._rivals_until, 2 * len(self._history))
-            if len(self._history) < self._rivals_until and not self._over:
+        best, wary = (
+            self._candidates[0],
+            self._quick.model.m <= SMALL or self._pattern.amplitudes.ndim == 1,
+        )
+        if witness is Witness.CONFIRMED and wary:
+            self._rivals_until = min(self._rivals_until, 2 * len(self._history) + LINGERING)
+            alike = sum(best.gap_to(other) < DISTINCT for other in self._candidates)
+            if alike < ENOUGH and len(self._history) < self._rivals_until and not self._over:
                 return None
         decided = witness is not Witness.ALONE and (final or self._candidates[0].exact)
         return witness if decided or self._over else None
@@ -209,7 +225,7 @@ class FourierSearch:
             gap = best.gap_to(other)
             limit = min(max(AGREEMENT * other.residual, 1e-3), MOST_DISAGREEMENT)
             confirmed = confirmed or gap <= limit
-            equal = other.residual <= worst and (other.size <= best.size or not tight)
+            equal = other.residual <= worst and (other.bright <= 1.2 * best.bright or not tight)
             if equal and best.residual < CLOSE and gap > max(DISTINCT, 4 * limit):
                 return Witness.RIVALLED
         return Witness.CONFIRMED if confirmed and self._brief(best) else Witness.ALONE

@@ -12,8 +12,13 @@ from .driver import Ending, Run, Stopping
 
 # The estimate has settled once the penalty's pull and the data's differ by this share of the
 # gradient's noise. What is left to gain is then far below the statistical error.
-STOPPING = Stopping(goal=0.01, gain=0.02, patience=40, poor_patience=150, steps=3000)
-TRACKING = 0.2  # share of the way to the gradient's present size that the level goes in a step
+STOPPING = Stopping(
+    goal=0.01, gain=0.02, patience=40, poor_patience=150, steps=3000, or_residual=True
+)
+# The share of the way to its present value that the level goes in a step. What the data hardly see,
+# such as the phase of a broad object, moves only while the weights are high.
+TRACKING = 0.05
+LAG = 0.05  # so that the level, too, must have settled, to within a fifth
 UNSETTLED = 1.0
 
 
@@ -52,6 +57,7 @@ def step(problem: Problem, state: Descent) -> Descent:
     share = state.age / (state.age + 3)
     ahead, sums = problem.kernels.extrapolate(z, state.z, state.ahead, share)
     imbalance = xp.sqrt(sums[:, 0] / model.free) / (length * level)
+    imbalance = xp.maximum(imbalance, LAG * xp.abs(xp.log(size / level)))
     distance = xp.where(residual <= problem.tol, 0.0, xp.minimum(imbalance, 1e3))
     # Momentum also amplifies the error of an inexact shrinkage, which shows as growing imbalance.
     age = xp.where(distance > state.distance, state.age / 2, state.age + 1)

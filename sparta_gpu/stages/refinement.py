@@ -67,7 +67,7 @@ def refine(problem: Problem, run: Run, start: Iterate) -> Outcome:
         problem, state, endings = _with_reviews(_PURSUIT, problem, run, start)
         return Outcome(problem, state.z, state.field, endings)
     state = proximal.begin(problem, start.z)
-    if problem.x0 is not None and problem.prior.rounds:  # a start shows which entries are large
+    if problem.prior.rounds:  # a start shows which entries are large
         state = proximal.reweighted(problem, state)
     for _ in range(problem.prior.rounds):
         state = proximal.reweighted(problem, proximal.descend(problem, run, state)[0])

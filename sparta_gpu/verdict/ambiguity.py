@@ -46,10 +46,11 @@ def ambiguous(problem: Problem, z: Array, fits: list[Fit]) -> set[int]:
         by_chance = model.operator._chance_twins(model.to_signal(z), problem.entries.positive)
         twins = itertools.chain(twins, map(model.from_signal, by_chance))
     for twin in twins:
+        favoured = _no_costlier(problem, twin, fits)
         for i, (loss, distance) in enumerate(_compared(problem, z, twin, problem.field(twin))):
             fit = fits[i]
             alike = loss <= fit.loss * (1 + 1e-4 + TOLD_APART / fit.used) + EXACT**2 * fit.energy
-            if alike and distance > DISTINCT**2:
+            if alike and favoured[i] and distance > DISTINCT**2:
                 found.add(i)
 
     if rows := [i for i, fit in enumerate(fits) if _dense(problem, fit)]:
@@ -67,6 +68,15 @@ def ambiguous(problem: Problem, z: Array, fits: list[Fit]) -> set[int]:
     if model.conjugate_blind and problem.offset is None:  # x may be complex though z is not
         found.update(i for i, fit in enumerate(fits) if not fit.exact)
     return found
+
+
+def _no_costlier(problem: Problem, twin: Array, fits: list[Fit]) -> list[bool]:
+    """A twin is as sparse as z, but a soft prior may still tell them apart."""
+    if not problem.prior.soft:
+        return [True] * len(fits)
+    loss = problem.model.backend.array([fit.loss for fit in fits], problem.model.real_dtype)
+    terms = to_host(problem.prior.terms(problem, twin, loss)[0]).tolist()
+    return [count < 2 * fit.nonzeros for count, fit in zip(terms, fits, strict=True)]
 
 
 def _few_bright(problem: Problem, z: Array) -> Array | None:

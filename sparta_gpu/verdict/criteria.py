@@ -12,12 +12,14 @@ MOST_FREEDOM = 0.75  # real unknowns a reading, beyond which a fit proves nothin
 LOOSE_EVIDENCE = 28.0  # a fit that is not close needs this many nats,
 LOOSE_MARGIN = 1.6  # must save this multiple of its cost,
 WIDEST = 0.7  # and must explain at least half of the readings' variance
+WIDEST_REFERENCED = 0.85  # or a quarter, where there are no false minima
 MOST_MISSING = 0.06  # relative size of missing entries that a success may leave
+MOST_SHRUNK = 0.2  # the same under a soft prior or for plain Fourier data, which leave more
 MOST_UNSEEN = 0.005  # share of unmeasured entries that keeps the expected error below 0.1
 
 EXACT_FIT = "Recovered: the estimate fits the data to {residual:.1e}."
 _POOR = "Not recovered: the best fit leaves a residual of {residual:.2g}, "
-_TRY = " Try more measurements, another k, or {effort}."
+_TRY = " Try more measurements, another {knob}, or {effort}."
 _FEWER = " Try a smaller k, or more measurements."
 
 
@@ -28,9 +30,9 @@ class Criterion(NamedTuple):
     message: str
 
 
-def telling(found: Findings) -> bool:
+def telling(found: Findings, widest: float = WIDEST) -> bool:
     """Whether a loose fit says enough about the readings to be taken seriously."""
-    return found.evidence > LOOSE_EVIDENCE and (found.looseness <= WIDEST or found.explained)
+    return found.evidence > LOOSE_EVIDENCE and (found.looseness <= widest or found.explained)
 
 
 _CUT_SHORT = (
@@ -65,6 +67,13 @@ _TOO_FREE = Criterion(
     Status.UNDERDETERMINED,
     "Not recovered: {k} nonzeros could fit almost any data of this size." + _FEWER,
 )
+_HELD_BACK = Criterion(
+    "signal held back",
+    lambda found: found.underfit and found.missing > MOST_SHRUNK,
+    Status.UNDERFIT,
+    "Not recovered: the residual of {residual:.2g} holds signal that was ruled out. Check the "
+    "{knob}, the support and the kind of signal.",
+)
 
 CRITERIA = (
     *_CUT_SHORT,
@@ -91,11 +100,14 @@ CRITERIA = (
     ),
     Criterion(
         "signal left over",
-        lambda found: found.underfit and (found.exact or found.missing > MOST_MISSING),
+        lambda found: (
+            not found.soft and found.underfit and (found.exact or found.missing > MOST_MISSING)
+        ),
         Status.UNDERFIT,
         "Not recovered: the residual of {residual:.2g} holds more signal than {k} nonzeros can "
         "fit. Try a larger k, or more measurements.",
     ),
+    _HELD_BACK,
     Criterion(
         "a shifted copy",
         lambda found: found.shifted,
@@ -105,7 +117,8 @@ CRITERIA = (
     Criterion(
         "loose and weak",
         lambda found: (
-            not found.close and (not telling(found) or found.saving < LOOSE_MARGIN * found.cost)
+            not (found.close or (found.referenced and telling(found, WIDEST_REFERENCED)))
+            and (not telling(found) or found.saving < LOOSE_MARGIN * found.cost)
         ),
         Status.POOR_FIT,
         _POOR + "which a partly wrong answer could reach." + _TRY,
@@ -118,7 +131,7 @@ CRITERIA = (
     ),
     Criterion(
         "loose and nonlinear",
-        lambda found: not found.close and found.nonlinear and not found.explained,
+        lambda found: not found.close and found.nonlinear and not (found.explained or found.soft),
         Status.POOR_FIT,
         _POOR + "and the readings do not grow in step with it." + _TRY,
     ),
@@ -126,8 +139,8 @@ CRITERIA = (
         "entries unseen",
         lambda found: found.unseen > MOST_UNSEEN,
         Status.UNOBSERVED,
-        "Not recovered: {unseen:.1%} of the signal's entries affect no measurement, and are "
-        "returned as zero. Add measurements or masks that cover them.",
+        "Not recovered: {unseen:.1%} of the signal's entries affect no measurement, so they are "
+        "not known. Add measurements or masks that cover them.",
     ),
     Criterion(
         "reached the tolerance",
@@ -155,9 +168,10 @@ FOURIER_CRITERIA = (
         _POOR + "and no independent start confirms it. Try {effort}, or give k or a support.",
     ),
     _TOO_FREE,
+    _HELD_BACK,
     Criterion(
         "confirmed but loose",
-        lambda found: found.looseness > WIDEST,
+        lambda found: found.looseness > WIDEST and not (found.exact or found.explained),
         Status.POOR_FIT,
         _POOR + "which explains too little of the pattern." + _TRY,
     ),

@@ -41,6 +41,8 @@ class Findings(NamedTuple):
     unseen: float = 0.0  # share of the signal's entries that no reading depends on
     rivalled: bool = False  # whether another signal fits as well
     improvable: bool = False  # whether a sparser or a swapped one might fit better
+    soft: bool = False  # whether the prior shrinks what it keeps
+    referenced: bool = False  # whether a soft prior has a reference wave, and so no false minima
     witness: Witness | None = None  # None unless the data are plain Fourier magnitudes
     shifts_free: bool = False  # whether shifts and inversion count as the same answer
     # The rest are symptoms in the residual.
@@ -72,29 +74,31 @@ def examine(
     endings: list[Ending],
     witness: Witness | None,
 ) -> list[Findings]:
-    if problem.spectrum is not None:
-        return [
-            _weighed(problem, fit, ending, False)._replace(
-                witness=witness or (Witness.CONFIRMED if fit.exact else Witness.ALONE),
-                shifts_free=problem.spectrum.shifts_free,
-            )
-            for fit, ending in zip(fits, endings, strict=True)
-        ]
-    rivalled, whole = ambiguous(problem, z, fits), field
+    spectrum, model, whole = problem.spectrum, problem.model, field
+    rivalled = set() if spectrum else ambiguous(problem, z, fits)
     found = [_weighed(problem, fit, endings[i], i in rivalled) for i, fit in enumerate(fits)]
     if rows := [i for i, fit in enumerate(fits) if not fit.exact or fit.used < fit.offered]:
         part, z, field = take(problem, rows), take(z, rows), take(field, rows)
+        # Clutter under a low-pass is held back by a soft prior on purpose.
+        blind = problem.prior.soft and model.can.bandwidth < 1
         for i, response, shifted, (leftover, missing) in zip(
             rows,
             residuals.response(part, field),
-            misplaced(part, z, field),
-            # A soft prior leaves part of every entry in the residual, by design.
-            [[0.0, 0.0]] * len(rows) if problem.prior.soft else residuals.leftover(part, z, field),
+            [False] * len(rows) if spectrum else misplaced(part, z, field),
+            [[0.0, 0.0]] * len(rows) if blind else residuals.leftover(part, z, field),
             strict=True,
         ):
             found[i] = found[i]._replace(leftover=leftover, missing=missing)
             if not fits[i].exact:
                 found[i] = _with_response(problem, found[i], response)._replace(shifted=shifted)
+    if spectrum is not None:
+        found = [
+            one._replace(
+                witness=witness or (Witness.CONFIRMED if one.exact else Witness.ALONE),
+                shifts_free=spectrum.shifts_free,
+            )
+            for one in found
+        ]
     for effect in problem.detector.effects:
         if (explained := effect.explains(problem.detector, whole)) is not None:
             found = [
@@ -123,6 +127,8 @@ def _weighed(problem: Problem, fit: Fit, ending: Ending, rivalled: bool) -> Find
         cost=cost + log_choose(fit.offered, fit.used),
         unseen=model.scales.unseen if model.basis is None else 0.0,
         rivalled=rivalled,
+        soft=problem.prior.soft,
+        referenced=problem.prior.soft and fit.reference > fit.energy / 2,
         improvable=may_be_bettered(problem, fit),
     )
 

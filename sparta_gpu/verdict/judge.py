@@ -39,7 +39,7 @@ def _verdict(fit: Fit, found: Findings) -> Verdict:
         residual=math.sqrt(fit.plain_loss / max(fit.plain_energy, 1e-300)),
         nonzeros=round(fit.nonzeros),
         outliers=round(fit.offered - fit.used),
-        short=success and found.underfit,
+        short=success and found.underfit and not found.soft and found.witness is None,
         looseness=found.looseness,
         evidence=found.evidence,
         certain=success and settled and (found.close or found.freedom == 0),

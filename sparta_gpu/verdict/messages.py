@@ -5,12 +5,13 @@ from ..problem.model import Model
 from .status import SUCCESSES, Verdict
 
 
-def explain(verdict: Verdict, model: Model, method: str) -> str:
+def explain(verdict: Verdict, model: Model, method: str, soft: bool) -> str:
     auto = method == "auto"
     text = verdict.message.format(
         residual=verdict.residual,
         k=verdict.nonzeros,
         effort="more restarts" if auto else 'method="auto"',
+        knob="weight" if soft else "k",
         unseen=model.scales.unseen,
     )
     if verdict.status in SUCCESSES:

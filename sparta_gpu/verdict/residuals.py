@@ -20,6 +20,7 @@ class Fit(NamedTuple):
     deviation: float  # Σ |ψ - its mean|; a variance would be dominated by one bright zero order
     nonzeros: float  # the terms that describe z under the prior
     size: float  # their sum of squares
+    reference: float  # the energy of the offset
     plain_loss: float  # loss and energy in the caller's weighting of the readings
     plain_energy: float
 
@@ -65,6 +66,7 @@ def measure(problem: Problem, z: Array, field: Array) -> list[Fit]:
         deviation,
         nonzeros,
         size,
+        0 * loss if problem.offset is None else dot(problem.offset, problem.offset),
         *plain,
     ]
     return [Fit(*row) for row in to_host(xp.stack(sums)).T.tolist()]
@@ -82,8 +84,11 @@ def leftover(problem: Problem, z: Array, field: Array) -> list[list[float]]:
     Noise spreads evenly over the columns. Missing entries show as a few that stand out, or, if
     they are many and small, as more power in all of them together. Outliers count too, cut down
     to size, in case a missing entry is what made them.
+
+    The caller's support may be what is too small, so it is disregarded. A soft prior may also
+    hold back entries that are not zero.
     """
-    xp, model, kernels, used = problem.xp, problem.model, problem.kernels, problem.readings
+    xp, model, kernels, used = problem.xp, problem.model.whole, problem.kernels, problem.readings
     _, loss = used.misfit(field)
     misfit, _ = problem.detector.offered.misfit(field)
     cap = 4 * xp.sqrt(xp.maximum(loss, EXACT**2 * used.energy) / used.count)[:, None]
@@ -99,11 +104,12 @@ def leftover(problem: Problem, z: Array, field: Array) -> list[list[float]]:
             kernels.dot(reach, reach)[:, None] / column_power * (model.signal_dims / model.n)
         )
     gradient = model.adjoint(misfit)
-    power = xp.where(z == 0, kernels.power(gradient) * (model.field_dims / column_power), 0.0)
+    open_to = xp.ones_like(z, dtype=xp.bool) if problem.prior.soft else z == 0
+    power = xp.where(open_to, kernels.power(gradient) * (model.field_dims / column_power), 0.0)
     standing_out = power > by_chance * (2 / model.signal_dims * (math.log(model.free) + 5))
     standing_out = standing_out & (problem.entries.reach(xp, -gradient) > 0)
     few = xp.sum(xp.where(standing_out, power, 0.0), axis=1)
-    many = xp.sum(model.confined(xp.where(z == 0, power - by_chance, 0.0)), axis=1)
+    many = xp.sum(xp.where(open_to, power - by_chance, 0.0), axis=1)
     bar = LEFTOVER_DEVIATIONS * math.sqrt(2 * model.free / model.signal_dims) * by_chance[:, 0]
     # A camera's optics colour its noise too, so under a low-pass the sum means nothing.
     telling = (many > bar) & (loss > EXACT**2 * used.energy) & (model.can.bandwidth == 1)

@@ -39,7 +39,7 @@ def test_a_movie_of_volumes_in_chunks(sparta):
     sparta(f"hologram f.npy {OPTICS} --depths 40:100:3 --weight 2 --chunk 1 -o x.h5 --plot x.png")
     result = sg.load_result("x.h5")
     assert np.sum(abs(result.x) * -x, axis=(2, 3)).argmax(axis=1).tolist() == [0, 1]
-    assert result.settings["prior"] == "TotalVariation(weight=2.0, l1=1.0)"
+    assert result.settings["prior"] == "TotalVariation(weight=2.5, l1=0.6)"
     assert result.fitted["weight"].shape == (2,)
 
 
@@ -49,3 +49,9 @@ def test_priors_and_supports_with_a_matrix(sparta):
     sparta("solve Y.npy --matrix A.npy --prior l1 --support support.npy -o x.npz")
     assert sg.relative_error(sg.load_result("x.npz").x, X, ndim=1).max() < 1e-6
     assert "belongs to --prior" in sparta("solve Y.npy --matrix A.npy --weight 2", 2)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "h5", "mat"])
+def test_a_saved_result_can_be_listed(sparta, suffix):
+    sparta(f"solve y.npy --matrix A.npy --prior l1 -o x.{suffix}")
+    assert "fitted_weight" in sparta(f"info x.{suffix}")

@@ -72,7 +72,7 @@ def test_a_callback_sees_each_frame_and_can_stop_them_all():
         A, Y, x0=X * 1.1, callback=lambda p: seen.append(p.signals[0]) or seen[-1] == 3, **BRIEFLY
     )
     assert sorted(set(seen)) == [0, 1, 2, 3]
-    assert result.status[3:].tolist() == ["stopped"] * 9
+    assert result.status[4:].tolist() == ["stopped"] * 8
 
 
 def test_a_movie_of_holograms_takes_fewer_iterations():

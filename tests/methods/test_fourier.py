@@ -163,3 +163,28 @@ def test_a_callback_a_progress_bar_and_a_start(capsys):
 def test_a_published_method_claims_no_near_miss():
     A, y, _ = patterns.spikes(0, 18)
     assert quietly(A, y, 18, signal="real", method="sparta").status == "poor_fit"
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_several_answers_are_found_without_k_and_in_a_long_signal(seed):
+    block, A = (
+        np.pad(np.random.default_rng(0).uniform(0.5, 2, 12), (10, 42)),
+        sg.Fourier(64, oversample=2),
+    )
+    assert quietly(A, abs(A @ block), signal="real", seed=seed).status == "ambiguous"
+    x, A = np.zeros(2048), sg.Fourier(2048, oversample=2)
+    x[[0, 1, 4, 10, 12, 17]] = 1
+    assert quietly(A, abs(A @ x), 6, signal="nonnegative", seed=seed).status == "ambiguous"
+
+
+def test_too_small_a_k_is_no_success_and_a_single_point_is_one():
+    x, A = sparse_signal(np.random.default_rng(0), (48, 48), 20, "equal") ** 2, sg.Fourier((48, 48))
+    assert not quietly(A, abs(A @ x), 14, signal="nonnegative", method=BRIEFLY).success
+    assert sg.solve(A, np.ones((48, 48)), 1, signal="nonnegative").x.max() == pytest.approx(48)
+
+
+def test_a_start_fixes_the_place_of_a_noisy_answer():
+    rng, A = np.random.default_rng(0), sg.CodedDiffraction(np.ones((1, 16, 16)), oversample=2)
+    x = sparse_signal(rng, (16, 16), 5, "equal")
+    result = quietly(A, abs(A @ x) + 1e-4 * rng.standard_normal((32, 32)), 5, signal="real", x0=x)
+    np.testing.assert_allclose(result.x, x, atol=0.01)

@@ -196,3 +196,27 @@ def test_what_does_not_combine_is_refused_by_name(settings, text):
 def test_bad_weights(make):
     with pytest.raises(ValueError, match="weight"):
         make()
+
+
+@pytest.mark.parametrize("prior", [None, sg.L1(), sg.TotalVariation(0.1, 2)], ids=repr)
+def test_a_support_that_leaves_out_entries_is_no_success(prior):
+    A, x, y = dense_problem(0, 300, 100, 10, signal="equal")
+    support = np.ones(100, bool)
+    support[np.flatnonzero(x)[:1]] = False
+    result = quietly(A, noisy(y, 0.05), support=support, prior=prior, method=sg.Auto(restarts=3))
+    assert not result.success
+
+
+def test_entries_of_many_sizes_are_not_claimed_as_one_modulus():
+    A, _, y = dense_problem(0, 400, 30, 30, "complex")
+    assert not quietly(A, y, signal="phase", method=sg.Auto(restarts=6)).success
+
+
+def test_a_heavy_weight_is_lifted_from_the_entries_that_the_start_has_found():
+    A, x, y = dense_problem(0, 200, 300, 10, signal="equal")
+    assert error(sg.solve(A, noisy(y, 0.05), prior=sg.L1(3)), x) < 0.02
+
+
+def test_total_variation_tells_a_smooth_object_from_its_rough_twin():
+    A, x = coded((16, 16), 1), blocks((16, 16)) + 0j
+    assert sg.solve(A, abs(A @ x), prior=sg.TotalVariation(), x0=x).status == "converged"

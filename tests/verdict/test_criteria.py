@@ -21,6 +21,11 @@ CASES = {
     "exact by chance": ("underdetermined", {"exact": True, "cost": 499}, {"cost": 100}),
     "no better than chance": ("poor_fit", {"looseness": 0.1, "cost": 499}, {"cost": 490}),
     "signal left over": ("underfit", {"leftover": 0.5, "missing": 0.1}, {"missing": 0.01}),
+    "signal held back": (
+        "underfit",
+        {"soft": True, "leftover": 0.5, "missing": 0.3},
+        {"missing": 0.1},
+    ),
     "a shifted copy": ("poor_fit", {"shifted": True}, None),
     "loose and weak": ("poor_fit", {"cost": 400}, {"looseness": 0.1}),
     "loose and not noise": ("poor_fit", {"not_noise": True}, {"looseness": 0.1}),
