@@ -48,6 +48,16 @@ def test_links_lead_somewhere(page):
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text() + (ROOT / "docs" / "methods.md").read_text()
     names = [*sg.__all__, *inspect.signature(sg.solve).parameters, *Status]
-    for kind in (sg.Result, sg.Progress, sg.Auto, sg.Sparta, sg.TAF, sg.ThresholdedWF):
+    for kind in (
+        sg.Result,
+        sg.Progress,
+        sg.Auto,
+        sg.Sparta,
+        sg.TAF,
+        sg.ThresholdedWF,
+        sg.L1,
+        sg.TotalVariation,
+        sg.Detector,
+    ):
         names += [item.name for item in fields(kind)]
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []

@@ -9,7 +9,7 @@ from sparta_kernels.cpu.threads import thread_count
 
 Array = Any
 
-THREADED_SIZE = 1 << 15  # a smaller transform ends before a second thread has woken
+THREADED_SIZE = 1 << 16  # a smaller transform ends before a second thread has woken
 
 
 def _trailing(ndim: int) -> tuple[int, ...]:

@@ -21,9 +21,9 @@ from ..files.estimates import Estimates
 from ..files.lock import owning
 from ..files.source import FileError, require_room
 from ..jobs.batch import Job
+from ..jobs.frames import Frames, check_start
 from ..jobs.memory import CHUNK_BYTES, bytes_per_signal, size_text
 from ..jobs.progress import Monitor
-from ..jobs.request import Frames, check_start
 from ..result import COLUMNS, Columns, Result, columns_of, describe_places
 from . import figures
 from .inputs import Inputs

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from ..files.source import FileError
+from ..jobs.frames import Frames
 from ..jobs.patterns import PatternJob, find_centre
-from ..jobs.request import MEASURED, Frames, check_request
+from ..jobs.request import MEASURED, check_request
 from ..operators.fourier import Fourier
 from ..result import Result
 from . import figures

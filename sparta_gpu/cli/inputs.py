@@ -16,7 +16,7 @@ from ..files.joining import concatenated
 from ..files.reading import open_source, split_spec
 from ..files.source import FileError, Shape, Source, in_memory, shape_text
 from ..files.stack import Stack, image_layout, stack_of
-from ..jobs.request import Frames
+from ..jobs.frames import Frames
 from ..operators.protocol import Operator
 from .options import dark_level
 from .report import remark

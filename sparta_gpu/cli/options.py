@@ -12,9 +12,10 @@ from ..files.channels import COLOURS
 from ..jobs.request import SIGNALS
 from ..methods import METHODS, Auto
 from ..operators.bases import DCT, Wavelet
-from ..problem.camera import FIT, Detector, Setting
+from ..problem.camera import Detector
 from ..problem.penalties import L1, TotalVariation
 from ..problem.problem import Prior
+from ..problem.response import FIT, Setting
 
 PRIORS: dict[str, Callable[[float], Prior]] = {"l1": L1, "tv": TotalVariation}
 UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}

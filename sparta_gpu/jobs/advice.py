@@ -9,11 +9,13 @@ import numpy as np
 from ..arrays.backend import Array, backend_of, to_host
 from ..methods import Auto
 from ..operators.fourier import FarField
-from ..problem.camera import DARKEST, FIT, Detector, pattern_axis
+from ..problem.camera import Detector
+from ..problem.response import DARKEST, FIT, pattern_axis
 from ..result import relative_error
 from ..verdict.findings import CLOSE
 from ..verdict.status import SUCCESSES, Status, Verdict
-from .request import Frames, Request
+from .frames import Frames
+from .request import Request
 
 RESTARTS = 2  # for each mend
 SMALL, SMALL_RESTARTS = 1 << 20, 8  # a matrix with no more entries than this gets more of them

@@ -4,9 +4,10 @@ from ..arrays import checks
 from ..arrays.backend import Array, Backend, common_backend, select
 from ..result import COLUMNS, Columns, Result, shaped
 from .chunk import solve_chunk
+from .frames import Frames, check_support
 from .memory import bytes_per_signal, chunk_size, size_text
 from .progress import Monitor
-from .request import SIGNALS, Frames, Request, check_support
+from .request import SIGNALS, Request
 from .sequence import Sequence
 
 

@@ -14,9 +14,10 @@ from ..stages.driver import Run
 from ..verdict.messages import explain
 from ..verdict.status import SUCCESSES, Status, Verdict
 from .advice import advised, needs_advice
+from .frames import Frames
 from .normalise import normalise
 from .progress import Monitor
-from .request import Frames, Request
+from .request import Request
 
 BALANCED = 1e-3  # a sum below this share of Σ|x| is too near zero to fix the phase by
 DARK = Verdict(Status.CONVERGED, "The frame is dark, so the estimate is zero.", 0.0)
@@ -44,7 +45,7 @@ def recover(
         live = [i for i, peak in enumerate(peaks) if peak > 0]
         x = None
         if live:
-            problem = take(problem, live)
+            problem = problem.only(live)
             z, judged = request.method.recover(problem, run)
             x = problem.signals(z)
             if frames.offset is None and frames.x0 is None and problem.entries.free_phase:

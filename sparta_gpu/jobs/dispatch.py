@@ -11,8 +11,8 @@ from ..arrays.backend import Array
 from ..monitor import Progress
 from ..result import Result
 from .batch import Job
+from .frames import check_frames
 from .progress import Monitor
-from .request import check_frames
 
 
 def readings_of(name: str, y: Any, valid: Any) -> tuple[Array, Any]:

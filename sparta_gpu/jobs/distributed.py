@@ -16,8 +16,8 @@ import numpy as np
 from ..arrays.backend import Array, to_host
 from ..result import PER_SIGNAL, Result, describe_places, stacked, warn_of_failures
 from .batch import Job
+from .frames import Frames
 from .progress import Monitor
-from .request import Frames
 from .threads import one_thread
 
 CONNECT_SECONDS = 10

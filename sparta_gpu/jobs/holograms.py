@@ -13,15 +13,16 @@ from ..arrays.backend import Array, backend_of, to_host
 from ..methods import Auto
 from ..operators.propagation import Propagation, Volume
 from ..operators.protocol import Operator
-from ..problem.camera import FIT
 from ..problem.penalties import TotalVariation
+from ..problem.response import FIT
 from ..result import Result, columns_of, joined, shaped
 from ..verdict.status import Status
 from .batch import Job
 from .focus import UNITS, Focus, Opinion, Optics
+from .frames import Frames
 from .illumination import flattened, lacks_mean, over_median, without_defects
 from .progress import Monitor
-from .request import Frames, check_request
+from .request import check_request
 
 PRIOR = TotalVariation(weight=1.25, l1=0.3)
 WIDEST_SINE = 0.5  # steeper waves carry little light through a microscope

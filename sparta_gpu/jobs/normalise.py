@@ -6,11 +6,12 @@ import numpy as np
 
 from ..arrays import checks
 from ..arrays.backend import numpy_dtype, to_host
-from ..problem.camera import Response
 from ..problem.detector import IGNORED, DetectorModel, Readings
 from ..problem.model import Model
 from ..problem.problem import Problem
-from .request import SIGNALS, Frames, Request
+from ..problem.response import Response
+from .frames import Frames
+from .request import SIGNALS, Request
 
 
 def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, list[float]]:
@@ -35,11 +36,12 @@ def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, 
         clipped = None if frames.clipped is None else backend.array(frames.clipped)
         y, calibration = response.first_guess(model, y, valid, clipped, offset)
         y = y if used is None else xp.where(used, y, 0.0)
-    usable = usable & (xp.any(y > 0, axis=1) | xp.all(y == 0, axis=1))
+    least = xp.min(y, axis=1)
     y = xp.maximum(y, 0.0)  # noise can push a reading below zero
     if request.measured == "intensity":
         y = xp.sqrt(y)
     peak = xp.max(y, axis=1)
+    usable = usable & ((peak > 0) | (least == 0))  # dark, but not below zero
     psi = model.weighted(backend.array(y / peak[:, None], model.real_dtype))
 
     count = backend.full(y.shape[0], model.m, model.real_dtype)

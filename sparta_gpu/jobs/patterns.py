@@ -7,8 +7,9 @@ import numpy as np
 from ..arrays.symmetry import spectrum_of
 from ..result import Result
 from .batch import Job
+from .frames import Frames
 from .progress import Monitor
-from .request import Frames, Request
+from .request import Request
 
 SYMMETRIC = 0.5  # the correlation with its mirror image at which a pattern shows its centre
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arrays.backend import Array, backend_of
 from ..result import Result, joined, split
+from .frames import Frames
 from .progress import Monitor
-from .request import Frames
 
 Solver = Callable[[Frames, tuple[int, ...], Monitor], Result]
 

@@ -57,7 +57,7 @@ class Auto(Method):
         attempts = 1 + self._restarts(problem)
         best = Standings(problem, attempts)
         for start in itertools.islice(self._plan(problem, attempts), attempts):
-            begun, state = start(take(problem, best.open), run)
+            begun, state = start(problem.only(best.open), run)
             best.enter(*judge(refine(begun, run, state)))
             run.monitor.solved(len(run.histories) - len(best.open))
             if not best.open:
@@ -69,7 +69,7 @@ class Auto(Method):
         """Plain Fourier data take a signal at a time, with many starts side by side."""
         judged = []
         for row, member in enumerate(problem.members.tolist()):
-            judged.append(judge(FourierSearch(take(problem, [row]), run, self.restarts).outcome()))
+            judged.append(judge(FourierSearch(problem.only([row]), run, self.restarts).outcome()))
             run.monitor.solved(member + 1)
         return problem.xp.concat([z for z, _ in judged]), [one for _, (one,) in judged]
 
@@ -101,7 +101,7 @@ class Auto(Method):
 def _reweight(problem: Problem, run: Run, best: Standings) -> None:
     """Refine the noisy answers once more in the caller's own weighting, if that is another."""
     if (rows := best.noisy) and (plain := problem.model.unweighted):
-        outcome, won = refine_unweighted(take(problem, rows), plain, run, take(best.z, rows))
+        outcome, won = refine_unweighted(problem.only(rows), plain, run, take(best.z, rows))
         z, verdicts = judge(outcome)
         z = carried(take(z, won), plain, problem.model)
         best.replace([rows[i] for i in won], z, [verdicts[i] for i in won])

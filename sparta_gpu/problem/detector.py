@@ -7,6 +7,7 @@ is an `Effect`, which may revise them whenever a better field is known.
 from typing import Any, ClassVar, NamedTuple, Self
 
 from ..arrays.backend import Array, Backend
+from ..operators.protocol import Operator
 from .model import Model
 
 IGNORED = -1.0  # the amplitude by which the kernels know a reading to leave out; less, a bound
@@ -70,6 +71,10 @@ class Effect:
     def review(self, detector: "DetectorModel", field: Array, tol: float) -> "DetectorModel":
         """What can be mended given a fitted field. Misses below about `tol` are rounding."""
         return detector
+
+    def fitted_shapes(self, A: Operator) -> dict[str, tuple[int, ...]]:
+        """The names that `fitted` gives, and their shapes for one signal."""
+        return {}
 
     def fitted(self, detector: "DetectorModel") -> dict[str, Array]:
         """What it has taken from the data, in the caller's units."""

@@ -128,13 +128,13 @@ class TotalVariation(Prior):
     weight: float = 1.0
     l1: float = 0.0
 
+    fitted_names: ClassVar[tuple[str, ...]] = ("weight", "l1")
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "weight", checks.positive("weight", self.weight, or_zero=True))
         object.__setattr__(self, "l1", checks.positive("l1", self.l1, or_zero=True))
         if self.weight == self.l1 == 0:
             raise ValueError("weight and l1 are both zero, which leaves no prior")
-
-    fitted_names: ClassVar[tuple[str, ...]] = ("weight", "l1")
 
     @property
     def rounds(self) -> int:

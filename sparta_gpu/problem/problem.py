@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from ..arrays.backend import Array
+from ..arrays.rows import take
 from ..operators.bases import Basis
 from ..operators.structure import Spectrum
 from .detector import DetectorModel, Readings
@@ -60,6 +61,10 @@ class Problem(NamedTuple):
     def spectrum(self) -> Spectrum | None:
         """What the readings are, if they are Fourier magnitudes with no reference wave."""
         return self.model.can.spectrum if self.offset is None else None
+
+    def only(self, rows: list[int]) -> Self:
+        """These signals alone."""
+        return self if len(rows) == len(self.members) else take(self, rows)
 
     def screened(self) -> Self:
         return self._replace(detector=self.detector.screened())

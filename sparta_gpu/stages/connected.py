@@ -38,7 +38,7 @@ class Connected:
 
     def __init__(self, problem: Problem, run: Run, rng: np.random.Generator, width: int) -> None:
         self._problem, self._model, self._run = (
-            take(problem, [0] * width),
+            problem.only([0] * width),
             spectrum_model(problem),
             run,
         )

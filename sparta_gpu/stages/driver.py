@@ -114,7 +114,7 @@ class Run:
                 finished.append(([watches[i].row for i in over], take(state, over)))
                 if not going:
                     return assemble(finished), [endings[row] for row in range(len(endings))]
-                problem, state = take(problem, going), take(state, going)
+                problem, state = problem.only(going), take(state, going)
                 watches = [watches[i] for i in going]
 
             spent = max(len(watch.history) for watch in watches)

@@ -1,25 +1,21 @@
-"""The search for the object behind a plain Fourier pattern, and the evidence for what it finds.
-
-Right answers from independent starts agree, and wrong ones do not.
-"""
+"""The search for the object behind a plain Fourier pattern."""
 
 import itertools
 import math
-from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from ..arrays.backend import Array, to_host
 from ..arrays.rows import take
-from ..arrays.symmetry import aligned, centring, disagreement
+from ..arrays.symmetry import aligned, centring
 from ..problem.outliers import Outliers
 from ..problem.penalties import Unpenalised
-from ..problem.problem import EXACT, Problem
+from ..problem.problem import Problem
 from ..problem.sparsity import Significant
-from ..problem.spectrum import Pattern, spectrum_model
+from ..problem.spectrum import Pattern
 from . import reflections
-from .connected import Connected, merit
+from .candidates import SMALL, Candidates
+from .connected import Connected
 from .driver import Ending, Run
 from .iterate import iterate_at, refitted
 from .refinement import Outcome, Witness, refine
@@ -34,47 +30,9 @@ BUDGET, STEPS = 2.4e7, (16_000, 1_500_000)
 # Starts run side by side until they have this many readings together, within these bounds.
 SIDE_BY_SIDE, WIDTH = {True: 1 << 14, False: 1 << 22}, (2, 128)  # on the host, and on a device
 CONNECTED_STARTS = 4  # in a round; about one in three finds a cluster of grains
-# Two estimates agree if they differ by no more than this many residuals, and this much in all.
-AGREEMENT, MOST_DISAGREEMENT = 2.5, 0.3
-DISTINCT = 0.05  # the relative distance at which an equally good fit is another answer
-MOST_FREEDOM = 0.75  # real unknowns a reading, beyond which an exact fit proves nothing
-CLOSE = 0.05  # a residual below which two different fits are two answers, not two misses
-SMALL = 1024  # readings
-# With so few, or in one dimension, another answer may exist. The search then goes on until this
-# many starts have agreed, or for as long again and this many iterations.
+# In a small problem, or in one dimension, another answer may exist. The search then goes on until
+# this many starts have agreed, or for as long again and this many iterations.
 ENOUGH, LINGERING = 8, 8000
-FAINT = 0.02  # of the largest entry; smaller ones do not make one answer less sparse than another
-SPECKLE_CONTRAST = 0.46  # the deviation of random amplitudes, over their root mean square
-MARGIN = 1.3  # nats that a fit in a small problem must save for each that it costs
-KEPT = 12  # candidates
-
-
-@dataclass(eq=False)
-class _Candidate:
-    z: Array
-    residual: float
-    size: int
-    problem: Problem
-    beyond_chance: bool
-    _gaps: dict["_Candidate", float] = field(default_factory=dict)
-
-    def gap_to(self, other: "_Candidate") -> float:
-        if other not in self._gaps:
-            self._gaps[other] = disagreement(other.spectrum, self.spectrum)
-        return self._gaps[other]
-
-    @cached_property
-    def spectrum(self) -> np.ndarray:
-        return spectrum_model(self.problem).spectrum_on_host(self.z)
-
-    @cached_property
-    def bright(self) -> int:
-        size = np.abs(to_host(self.z))
-        return int(np.count_nonzero(size > FAINT * size.max()))
-
-    @property
-    def exact(self) -> bool:
-        return self.residual <= max(EXACT, self.problem.tol)
 
 
 class FourierSearch:
@@ -84,8 +42,7 @@ class FourierSearch:
         assert problem.spectrum is not None
         self._whole, self._run, self._rng = problem, run, np.random.default_rng(problem.seed)
         self._pattern = Pattern.of(problem, problem.spectrum)
-        hard = problem._replace(prior=Significant()) if problem.prior.soft else problem
-        self._hard = hard
+        self._hard = hard = problem._replace(prior=Significant()) if problem.prior.soft else problem
         self._quick = self._pattern.problem(hard._replace(tol=max(problem.tol, SINGLE_TOL)), SINGLE)
         self._history, model = run.histories[int(problem.members[0])], self._quick.model
         self._budget = (
@@ -97,13 +54,13 @@ class FourierSearch:
         self._width = int(np.clip(together, *WIDTH))
         if restarts is not None:
             self._budget, self._width = START_STEPS * (restarts + 1), min(self._width, restarts + 1)
-        self._candidates: list[_Candidate] = []
+        self._found = Candidates(self._quick)
         self._ending = Ending.STALLED
         self._rivals_until = math.inf
 
     def outcome(self) -> Outcome:
         witness, problem = self._search(), self._whole
-        best, model = self._candidates[0], problem.model
+        best, model = self._found.ranked[0], problem.model
         z, ending = model.backend.array(best.z, model.signal_dtype), self._ending
         if best.exact and ending is Ending.STALLED:
             _, z, _, (ending,), *_ = self._polished(
@@ -141,7 +98,7 @@ class FourierSearch:
                     self._enter(find._replace(beyond_chance=find.beyond_chance and not roomy))
                 if scattered.ending is not Ending.STALLED:
                     self._ending = scattered.ending
-                if self._over and not self._candidates:
+                if self._over and not self._found.ranked:
                     self._enter(scattered.best())
                 if witness := self._witness(final=not roomy or turn > 1):
                     return witness
@@ -166,7 +123,7 @@ class FourierSearch:
         self._add(refine(problem, self._run, refitted(problem, z)), find.beyond_chance)
 
     def _enter_connected(self, z: Array) -> None:
-        self._add(self._polished(self._quick, z), False)
+        self._add(self._polished(self._quick, z))
 
     def _polished(self, problem: Problem, z: Array) -> Outcome:
         """On z's own support, or with k given on the best k entries."""
@@ -176,19 +133,10 @@ class FourierSearch:
             problem = problem._replace(model=problem.model.within(z != 0), prior=Unpenalised())
         return refine(problem, self._run, iterate_at(problem, z))
 
-    def _add(self, outcome: Outcome, beyond_chance: bool) -> None:
-        problem = self._quick
-        z = problem.entries.projected(
-            problem.xp, problem.prior.pruned(problem, outcome.z, outcome.field)
-        )
-        residual = float(problem.relative(problem.readings.misfit(problem.field(z))[1])[0])
-        size = int(problem.xp.count_nonzero(z != 0))
+    def _add(self, outcome: Outcome, beyond_chance: bool = False) -> None:
+        self._found.add(outcome, beyond_chance)
         if outcome.endings[0] in (Ending.OUT_OF_ITERATIONS, Ending.STOPPED):
             self._ending = outcome.endings[0]
-        found = [*self._candidates, _Candidate(z, residual, size, problem, beyond_chance)]
-        residuals = np.array([max(one.residual, EXACT) for one in found])
-        merits = merit(residuals, np.array([one.size for one in found]), residuals.min())
-        self._candidates = [found[i] for i in np.lexsort((residuals, merits))[:KEPT]]
 
     @property
     def _over(self) -> bool:
@@ -199,45 +147,16 @@ class FourierSearch:
 
         Unless `final`, another kind of search has yet to have its turn.
         """
-        if not self._candidates:
+        if not self._found.ranked:
             return None
-        witness = self._weigh(self._candidates[0], self._candidates[1:])
-        best, wary = (
-            self._candidates[0],
-            self._quick.model.m <= SMALL or self._pattern.amplitudes.ndim == 1,
-        )
+        witness, spent = self._found.witness(), len(self._history)
+        wary = self._quick.model.m <= SMALL or self._pattern.amplitudes.ndim == 1
         if witness is Witness.CONFIRMED and wary:
-            self._rivals_until = min(self._rivals_until, 2 * len(self._history) + LINGERING)
-            alike = sum(best.gap_to(other) < DISTINCT for other in self._candidates)
-            if alike < ENOUGH and len(self._history) < self._rivals_until and not self._over:
+            self._rivals_until = min(self._rivals_until, 2 * spent + LINGERING)
+            if self._found.repeats < ENOUGH and spent < self._rivals_until and not self._over:
                 return None
-        decided = witness is not Witness.ALONE and (final or self._candidates[0].exact)
+        decided = witness is not Witness.ALONE and (final or self._found.ranked[0].exact)
         return witness if decided or self._over else None
-
-    def _weigh(self, best: _Candidate, others: list[_Candidate]) -> Witness:
-        model, readings = self._quick.model, float(self._quick.readings.count[0])
-        tight = best.size * model.signal_dims <= MOST_FREEDOM * readings
-        worst = max(best.residual * (1 + 4 / readings), EXACT if tight else CLOSE)
-        confirmed = best.beyond_chance or (best.exact and tight)
-        for other in others:
-            if other.residual > max(2 * best.residual, worst):
-                continue
-            gap = best.gap_to(other)
-            limit = min(max(AGREEMENT * other.residual, 1e-3), MOST_DISAGREEMENT)
-            confirmed = confirmed or gap <= limit
-            equal = other.residual <= worst and (other.bright <= 1.2 * best.bright or not tight)
-            if equal and best.residual < CLOSE and gap > max(DISTINCT, 4 * limit):
-                return Witness.RIVALLED
-        return Witness.CONFIRMED if confirmed and self._brief(best) else Witness.ALONE
-
-    def _brief(self, best: _Candidate) -> bool:
-        """In a small problem starts also agree on near misses, so a fit must repay its cost."""
-        problem, readings = self._quick, float(self._quick.readings.count[0])
-        if problem.model.m > SMALL or best.exact:
-            return True
-        noise = best.residual * math.sqrt(float(problem.readings.energy[0]) / readings)
-        cost = problem.prior.cost(problem, best.size, float(problem.readings.energy[0]), noise)
-        return readings * math.log(SPECKLE_CONTRAST / best.residual) > MARGIN * cost
 
     def _placed(self, z: Array) -> Array:
         """Centred; or, if there is a start, as near to that as it can lie."""

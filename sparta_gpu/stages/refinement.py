@@ -88,7 +88,7 @@ def _with_reviews(
     for _ in range(MOST_CALIBRATIONS if problem.detector.calibrates else MOST_REVIEWS):
         if not rows:
             break
-        part, before = take(problem, rows), take(state, rows)
+        part, before = problem.only(rows), take(state, rows)
         field = descent.field(part, before)
         earlier, part = part.readings, part.reviewed(field)
         after = descent.rescored(part, before, field)
@@ -102,7 +102,7 @@ def _with_reviews(
         if not (moved := np.flatnonzero(changed).tolist()):
             break
         rows = [rows[i] for i in moved]
-        again, ended = descent.run(take(part, moved), run, take(after, moved))
+        again, ended = descent.run(part.only(moved), run, take(after, moved))
         state = put(state, rows, again)
         for i, ending in zip(rows, ended, strict=True):
             endings[i] = ending

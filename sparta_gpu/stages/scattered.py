@@ -50,7 +50,7 @@ class Scattered:
         if len(sizes) == 1 and not broad:
             kinds.append((sizes[0], EVEN * math.sqrt(float(problem.signal_energy()[0]) / sizes[0])))
         width = max(width, len(kinds))
-        self._problem, self._run, self._rng = take(problem, [0] * width), run, rng
+        self._problem, self._run, self._rng = problem.only([0] * width), run, rng
         self._kinds = np.arange(width) % len(kinds)
         self._sizes, ceilings = np.array(kinds)[self._kinds].T
         bounds = (model.backend.array(rows, model.real_dtype) for rows in (self._sizes, ceilings))
@@ -91,7 +91,7 @@ class Scattered:
             for row in rows[:MOST_FINDS]
         ] or self._agreeing(np.argsort(share)[:2].tolist())
         if rows := sorted(rows):
-            self._state = put(self._state, rows, self._fresh(take(self._problem, rows)))
+            self._state = put(self._state, rows, self._fresh(self._problem.only(rows)))
             self._before[rows] = np.inf
         return finds
 

@@ -57,7 +57,7 @@ def leading_vector(
         members, pieces = list(range(sizes.shape[0])), []
         for first in members[::group]:
             rows = members[first : first + group]
-            part = take(problem, rows), take(scores, rows), take(sizes, rows)
+            part = problem.only(rows), take(scores, rows), take(sizes, rows)
             pieces.append(_on_columns(*part, weighting, guess[:, :width], steps))
         z = xp.concat(pieces)
     else:

@@ -55,7 +55,7 @@ def ambiguous(problem: Problem, z: Array, fits: list[Fit]) -> set[int]:
 
     if rows := [i for i, fit in enumerate(fits) if _dense(problem, fit)]:
         for i, (loss, distance) in zip(
-            rows, _shaken(take(problem, rows), take(z, rows)), strict=True
+            rows, _shaken(problem.only(rows), take(z, rows)), strict=True
         ):
             fit = fits[i]
             as_good = loss <= 1.001 * fit.loss + EXACT**2 * fit.energy

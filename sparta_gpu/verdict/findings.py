@@ -78,7 +78,7 @@ def examine(
     rivalled = set() if spectrum else ambiguous(problem, z, fits)
     found = [_weighed(problem, fit, endings[i], i in rivalled) for i, fit in enumerate(fits)]
     if rows := [i for i, fit in enumerate(fits) if not fit.exact or fit.used < fit.offered]:
-        part, z, field = take(problem, rows), take(z, rows), take(field, rows)
+        part, z, field = problem.only(rows), take(z, rows), take(field, rows)
         # Clutter under a low-pass is held back by a soft prior on purpose.
         blind = problem.prior.soft and model.can.bandwidth < 1
         for i, response, shifted, (leftover, missing) in zip(

@@ -25,7 +25,7 @@ def _reduction(operation: Any) -> Any:
     return reduce
 
 
-sum, max = _reduction(np.add), _reduction(np.maximum)
+sum, max, min = _reduction(np.add), _reduction(np.maximum), _reduction(np.minimum)
 all, any = _reduction(np.logical_and), _reduction(np.logical_or)
 
 
