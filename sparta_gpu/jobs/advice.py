@@ -21,6 +21,8 @@ RESTARTS = 2  # for each mend
 SMALL, SMALL_RESTARTS = 1 << 20, 8  # a matrix with no more entries than this gets more of them
 BETTER = 1.6  # the factor by which a mend must tighten the fit
 FLOOR = {"intensity": 0.02, "amplitude": 0.15}  # faintest over mean, at which nulls look filled in
+# mean(ψ)² / mean(ψ²) of speckle lies in this range; of its square or its root, outside.
+SPECKLE = (0.58, 0.81)
 MISLED = 0.1  # an answer that a mend turns by this much was no success
 DOUBTFUL = {
     Status.POOR_FIT,
@@ -42,7 +44,11 @@ class Mend(NamedTuple):
 
 def mends(request: Request, frames: Frames, recovered: bool) -> Iterator[Mend]:
     """Those that the readings of this one signal leave open. A success needs only the camera's."""
-    A, told, y = request.operator, request.detector or Detector(), to_host(frames.y)[0]
+    A, told, y = (
+        request.operator,
+        request.detector or Detector(),
+        to_host(frames.y)[0].astype(float),
+    )
     y = y if frames.valid is None else y[to_host(frames.valid)[0]]
 
     def camera(**change: Any) -> Request:
@@ -66,7 +72,11 @@ def mends(request: Request, frames: Frames, recovered: bool) -> Iterator[Mend]:
         yield Mend(camera(exposure=FIT), 'The exposure seems off: try Detector(exposure="fit").')
     if recovered:
         return
-    if not told.photons:
+    amplitudes = np.maximum(y, 0) ** (0.5 if request.measured == "intensity" else 1.0)
+    amplitudes = amplitudes / (amplitudes.max() or 1)
+    evenness = amplitudes.mean() ** 2 / (np.mean(amplitudes**2) or 1)
+    speckled = frames.offset is None and SPECKLE[0] < evenness < SPECKLE[1]
+    if not (told.photons or speckled):
         other = "intensity" if request.measured == "amplitude" else "amplitude"
         looks = "squared" if other == "intensity" else "like amplitudes already"
         yield Mend(
@@ -83,18 +93,27 @@ def needs_advice(request: Request, verdict: Verdict) -> bool:
 
 def advised(request: Request, frames: Frames, x: Array, verdict: Verdict, solve: Solver) -> Verdict:
     """The verdict on one signal, with the mend that helps most, if any helps."""
-    recovered, A = verdict.status in SUCCESSES, request.operator
-    restarts = SMALL_RESTARTS if np.prod(A.in_shape) * np.prod(A.out_shape) <= SMALL else RESTARTS
-    start = backend_of(x).xp.reshape(x, (1, -1)) if recovered else None
-    brief = replace(request, method=Auto(restarts=0 if recovered else restarts), max_iter=None)
+    recovered = verdict.status in SUCCESSES
+    start = backend_of(x).xp.reshape(x, (1, -1)) if recovered else frames.x0
+    brief = replace(request, method=Auto(restarts=_restarts(request) if start is None else 0))
     bar, best = verdict.looseness / BETTER, verdict
-    for mend in mends(brief, frames, recovered):
-        other, (tried,) = solve(mend.request, frames._replace(x0=start))
+    for mend in list(mends(brief, frames, recovered)):
+        try:
+            other, (tried,) = solve(mend.request, frames._replace(x0=start))
+        except MemoryError:  # a detector needs more than the solve did
+            continue
         if tried.status in SUCCESSES and tried.looseness < bar:
             bar, best = tried.looseness, verdict._replace(advice=f" {mend.advice}")
             if recovered and relative_error(*map(_direction, (x, other))) > MISLED:
                 best = best._replace(status=Status.POOR_FIT, message=_MISLED)
     return best
+
+
+def _restarts(request: Request) -> int:
+    """For each mend; never more than the caller allowed the solve itself."""
+    A, allowed = request.operator, getattr(request.method, "restarts", None)
+    brief = SMALL_RESTARTS if np.prod(A.in_shape) * np.prod(A.out_shape) <= SMALL else RESTARTS
+    return brief if allowed is None else min(brief, allowed)
 
 
 def _direction(x: Array) -> np.ndarray:

@@ -55,7 +55,9 @@ def solve_frames(
         while done < count:
             stop = min(count, done + size)
             try:
-                x, part = solve_chunk(request, backend, frames.between(done, stop), monitor)
+                x, part = solve_chunk(
+                    request, backend, frames.between(done, stop), monitor, max_memory
+                )
             except MemoryError as error:  # CuPy's OutOfMemoryError is one too
                 size = _smaller_chunk(stop - done, request, backend, error)
                 continue

@@ -15,6 +15,7 @@ from ..verdict.messages import explain
 from ..verdict.status import SUCCESSES, Status, Verdict
 from .advice import advised, needs_advice
 from .frames import Frames
+from .memory import chunk_size
 from .normalise import normalise
 from .progress import Monitor
 from .request import Request
@@ -58,13 +59,15 @@ def recover(
 
 
 def solve_chunk(
-    request: Request, backend: Backend, frames: Frames, monitor: Monitor
+    request: Request, backend: Backend, frames: Frames, monitor: Monitor, max_memory: int | None
 ) -> tuple[Array, Columns]:
     """The estimates, and the per-signal fields of the result."""
     run, method = Run(frames.y.shape[0], request.max_iter, monitor), request.method
     x, verdicts, model = recover(request, backend, frames, run)
 
     def again(mended: Request, one: Frames) -> tuple[Array, list[Verdict]]:
+        held = math.prod(x.shape) * request.dtype.itemsize
+        chunk_size(mended, backend, 1, None if max_memory is None else max_memory - held)
         return recover(mended, backend, one, Run(1, None, Monitor()))[:2]
 
     for i, verdict in enumerate(verdicts):

@@ -70,11 +70,11 @@ def test_a_batch_is_cut_to_the_budget_and_shrinks_when_memory_runs_out(monkeypat
     module, sizes = importlib.import_module("sparta_gpu.jobs.batch"), []
     solve_chunk, (A, X, Y) = module.solve_chunk, batch_problem(9)
 
-    def cramped(request, backend, frames, monitor):
+    def cramped(request, backend, frames, *rest):
         sizes.append(len(frames.y))
         if len(frames.y) > room:
             raise MemoryError
-        return solve_chunk(request, backend, frames, monitor)
+        return solve_chunk(request, backend, frames, *rest)
 
     monkeypatch.setattr(module, "solve_chunk", cramped)
     room = 2

@@ -124,9 +124,10 @@ def test_the_command_line_on_a_cluster(cluster, tmp_path, monkeypatch):
     np.save("A.npy", A)
     np.save("Y.npy", Y)
     line = f"solve Y.npy --matrix A.npy --chunk 5 -o x.npz --scheduler {cluster.scheduler_address}"
+    wanted = sg.solve(A, Y)
     monkeypatch.delattr("sparta_gpu.jobs.batch.solve_frames")  # so nothing can be solved here
     assert main(line.split()) == 0
-    assert_same(sg.load_result("x.npz"), sg.solve(A, Y))
+    assert_same(sg.load_result("x.npz"), wanted)
 
 
 def test_a_worker_is_killed_midway(client, tmp_path):

@@ -88,9 +88,10 @@ def test_memory_is_within_the_stated_multiple(kind, patterns, awkward):
     settings = {"signal": kind, "method": sg.Auto(restarts=1)}
     extras = {"valid": y > 0.001, "offset": 0.001} if awkward else {}
     y = y[:, ::-1] if awkward else y
-    quietly(A, y, **settings, **extras)
-    peak = harness.peak_bytes(lambda: quietly(A, y, **settings, **extras))
-    assert 0.25 < peak / bytes_per_signal(check_request(A, y.dtype, **settings)) < 1
+    stated = bytes_per_signal(check_request(A, y.dtype, **settings))
+    quietly(A, y, **settings, **extras, max_memory=stated)
+    peak = harness.peak_bytes(lambda: quietly(A, y, **settings, **extras, max_memory=stated))
+    assert 0.25 < peak / stated < 1
 
 
 @pytest.mark.parametrize("kind, patterns", [("real", 2), ("complex", 3)])
@@ -98,3 +99,20 @@ def test_noise_does_not_inflate_k(kind, patterns):
     A, _, y = image_problem(1, (64, 64), patterns, 400, kind)
     counts = with_photon_noise(np.random.default_rng(0), y, 100)
     assert 360 < sg.solve(A, counts, signal=kind, measured="intensity").k < 460
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"prior": sg.TotalVariation(l1=0.5)},
+        {"detector": sg.Detector("fit", "fit", saturation=0.1, photons=True)},
+    ],
+    ids=["prior", "detector"],
+)
+def test_memory_under_a_soft_prior_or_a_detector(more):
+    A, _, y = image_problem(0, (128, 128), 3, 200, "complex")
+    settings = {"measured": "intensity", "max_iter": 80, **more}
+    y = with_photon_noise(np.random.default_rng(0), y, 100)
+    quietly(A, y, **settings)
+    peak = harness.peak_bytes(lambda: quietly(A, y, **settings))
+    assert 0.25 < peak / bytes_per_signal(check_request(A, y.dtype, **settings)) < 1

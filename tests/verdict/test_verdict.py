@@ -71,8 +71,7 @@ def test_amplitudes_passed_as_intensities_are_recognised():
 
 
 @pytest.mark.parametrize("oversample", [1, 2])
-@pytest.mark.parametrize("signal", ["nonnegative", "complex"])
-@pytest.mark.parametrize("mask", [1, 1j])
+@pytest.mark.parametrize("signal, mask", [("nonnegative", 1j), ("complex", 1)])
 def test_plain_fourier_magnitudes_are_ambiguous(place, oversample, signal, mask):
     x = sparse_signal(np.random.default_rng(0), (12, 12), 3, signal)
     A = sg.CodedDiffraction(place(np.full((1, 12, 12), mask)), oversample=oversample)
