@@ -168,6 +168,11 @@ def solver_settings(
     plain = {
         name: getattr(options, name) for name in ("signal", "tol", "max_iter", "seed", "sequence")
     }
+    if options.photons and options.dark is not None and dark_level(options) is None:
+        raise ValueError(
+            '--photons needs the dark counts left in the readings; give --dark a level or "fit", '
+            "not a file"
+        )
     plain["detector"] = Detector(
         dark_level(options), options.exposure, options.saturation, options.photons
     )

@@ -13,6 +13,7 @@ import numpy as np
 from ..files.estimates import Estimates
 from ..jobs.chunk import DARK
 from ..result import Columns, stacked
+from .options import dark_level
 
 RECOVERED, NOT_RECOVERED, BAD_INPUT, BROKEN_OFF, INTERRUPTED = 0, 1, 2, 3, 130
 
@@ -40,10 +41,11 @@ def _outcomes(columns: Columns) -> list[str]:
     return ["dark" if message == DARK.message else status for status, message in rows]
 
 
-def _with_flags(message: str) -> str:
+def _with_flags(message: str, corrected: bool) -> str:
     for argument, flag in AS_FLAGS.items():
         message = message.replace(argument, flag)
-    return re.sub(r"Detector\(saturation=(.*?)\)", r"--saturation \1", message)
+    level = "with the level of the raw readings" if corrected else r"\1"
+    return re.sub(r"Detector\(saturation=(.*?)\)", f"--saturation {level}", message)
 
 
 def _strict(value: Any) -> Any:
@@ -64,13 +66,16 @@ def report(
 ) -> int:
     count, recovered = len(columns["success"]), sum(columns["success"])
     shown = columns["success"].index(False) if recovered < count else 0
+    corrected = options.dark is not None and dark_level(options) is None
     outcomes = Counter(_outcomes(columns))
     written = {
         name: path and str(path)
         for name, path in (("output", options.output), ("plot", options.plot))
     }
     if options.json:
-        columns = columns | {"message": [_with_flags(text) for text in columns["message"]]}
+        columns = columns | {
+            "message": [_with_flags(text, corrected) for text in columns["message"]]
+        }
         each = {name: v if x.batch else v[0] for name, v in columns.items() if name != "history"}
         fitted = stacked(columns["fitted"], (count,) * bool(x.batch))
         each["fitted"] = {name: np.asarray(value).tolist() for name, value in fitted.items()}
@@ -78,7 +83,7 @@ def report(
         totals["dark_frames"] = outcomes["dark"]
         print(json.dumps(_strict(each | totals | about | written)))
     else:
-        message = _with_flags(columns["message"][shown])
+        message = _with_flags(columns["message"][shown], corrected)
         if x.batch:
             tally = ", ".join(f"{n} {status}" for status, n in outcomes.most_common())
             print(f"Recovered {recovered} of {count} signals ({tally}).")

@@ -32,6 +32,7 @@ DOUBTFUL = {
     Status.NOISE_FLOOR,
 }
 
+AUTO_ONLY = ' That needs method="auto".'
 _MISLED = "Not recovered: the fit leaves a residual of {residual:.2g}, and the camera explains it."
 
 Solver = Callable[[Request, Frames], tuple[Array, list[Verdict]]]
@@ -102,8 +103,12 @@ def advised(request: Request, frames: Frames, x: Array, verdict: Verdict, solve:
             other, (tried,) = solve(mend.request, frames._replace(x0=start))
         except MemoryError:  # a detector needs more than the solve did
             continue
+        barred = mend.request.detector is not None and not request.method.takes_any_prior
         if tried.status in SUCCESSES and tried.looseness < bar:
-            bar, best = tried.looseness, verdict._replace(advice=f" {mend.advice}")
+            bar, best = (
+                tried.looseness,
+                verdict._replace(advice=f" {mend.advice}" + AUTO_ONLY * barred),
+            )
             if recovered and relative_error(*map(_direction, (x, other))) > MISLED:
                 best = best._replace(status=Status.POOR_FIT, message=_MISLED)
     return best

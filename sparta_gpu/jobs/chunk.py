@@ -24,7 +24,8 @@ BALANCED = 1e-3  # a sum below this share of Σ|x| is too near zero to fix the p
 DARK = Verdict(Status.CONVERGED, "The frame is dark, so the estimate is zero.", 0.0)
 INVALID = Verdict(
     Status.INVALID,
-    "The frame holds NaN or infinity, or no usable reading. Mark bad readings False in `valid`.",
+    "The frame holds NaN or infinity, or no usable reading above the dark level and below "
+    "saturation. Mark bad readings False in `valid`.",
     math.nan,
 )
 
@@ -68,7 +69,7 @@ def solve_chunk(
     def again(mended: Request, one: Frames) -> tuple[Array, list[Verdict]]:
         held = math.prod(x.shape) * request.dtype.itemsize
         chunk_size(mended, backend, 1, None if max_memory is None else max_memory - held)
-        return recover(mended, backend, one, Run(1, None, Monitor()))[:2]
+        return recover(mended, backend, one, Run(1, request.max_iter, Monitor()))[:2]
 
     for i, verdict in enumerate(verdicts):
         if needs_advice(request, verdict):

@@ -133,7 +133,7 @@ class HologramJob(Job):
         if request.detector is not None and request.detector.dark == FIT:
             raise ValueError(
                 "under unknown light a hologram cannot tell a dark level from a fainter object, so "
-                'dark="fit" will not do; give the level, or use solve with Propagation'
+                'dark="fit" will not do; give the level'
             )
         super().__init__(replace(request, advises=False), device, max_memory)
         self.optics, self.placement = optics, placement
@@ -169,22 +169,25 @@ class HologramJob(Job):
         return Focus(flat, self.optics, tuple(self.placement.lengths))
 
     def _prepared(self, frames: Frames) -> Iterator[_Frame]:
-        """A sequence has one focus: that of its first frame in which anything is sharp."""
-        soft, place, opinion = self.request.prior.soft, None, Opinion()
+        """A sequence keeps its focus for as long as its frames are sharp there."""
+        soft, place = self.request.prior.soft, None
         for index in range(frames.y.shape[0]):
             y, valid = self.pictures(frames, index)
             flat = np.array(list(map(flattened if soft else over_median, y, valid)))
-            if place is None or opinion.objection or not self.request.sequence:
-                place, opinion = self._placed(y, valid)
+            place, opinion = self._placed(y, valid, place if self.request.sequence else None)
             remark = opinion.remark + MEAN_REMOVED * (soft and any(map(lacks_mean, y, valid)))
             yield _Frame(flat, place, opinion.objection, remark)
             place = place if np.isfinite(flat[valid]).all() else None
 
-    def _placed(self, y: np.ndarray, valid: np.ndarray) -> tuple[Placement, Opinion]:
+    def _placed(
+        self, y: np.ndarray, valid: np.ndarray, before: Placement | None
+    ) -> tuple[Placement, Opinion]:
         """Where one signal's object is, and any reason to doubt that."""
         if (search := self.placement.search) is None:
             return self.placement, self._checked(y, valid) if self.request.prior.soft else Opinion()
         focus, (low, high) = self.focus(y[0], valid[0]), sorted(map(abs, search))
+        if focus and before and focus.opinion(before.lengths, given=False) == Opinion():
+            return before, Opinion()
         place = Placement(math.copysign(focus.best(low, high) if focus else low, sum(search)))
         return place, focus.opinion(place.lengths, given=False) if focus else Opinion()
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..arrays import checks
-from ..arrays.backend import numpy_dtype, to_host
+from ..arrays.backend import Array, Backend, numpy_dtype, to_host
 from ..problem.detector import IGNORED, DetectorModel, Readings
 from ..problem.model import Model
 from ..problem.problem import Problem
@@ -33,9 +33,12 @@ def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, 
     offset = None if offset is None else backend.array(offset, model.field_dtype)
     if response := next((one for one in request.effects if isinstance(one, Response)), None):
         valid = xp.ones_like(y[:1, :], dtype=xp.bool) if used is None else used
-        clipped = None if frames.clipped is None else backend.array(frames.clipped)
-        y, calibration = response.first_guess(model, y, valid, clipped, offset)
-        y = y if used is None else xp.where(used, y, 0.0)
+        y, calibration = response.first_guess(
+            model, *_clipped(backend, response, frames, y, valid), offset
+        )
+        if used is not None or response.saturation is not None:
+            used = xp.reshape(calibration.valid, y.shape)
+            y = xp.where(used, y, 0.0)
     least = xp.min(y, axis=1)
     y = xp.maximum(y, 0.0)  # noise can push a reading below zero
     if request.measured == "intensity":
@@ -74,3 +77,14 @@ def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, 
         seed=request.seed,
     )
     return problem, to_host(xp.where(usable, peak, math.nan)).tolist()
+
+
+def _clipped(
+    backend: Backend, response: Response, frames: Frames, y: Array, valid: Array
+) -> tuple[Array, Array, Array]:
+    """y held to the saturation level, `valid`, and which readings reached that level."""
+    if frames.clipped is not None:
+        return y, valid, backend.array(frames.clipped)
+    level = math.inf if response.saturation is None else response.saturation
+    level = float(checks.floating(numpy_dtype(frames.y)).type(level))  # as the readings hold it
+    return backend.xp.minimum(y, level), valid, y >= level

@@ -77,7 +77,8 @@ def _in_phase(results: list[Result], before: Array | None) -> list[Result]:
     for result in results:
         x = result.x
         if before is not None:
-            overlap = xp.sum(xp.conj(x) * xp.reshape(before, x.shape))
+            bearing = xp.reshape(before / xp.max(xp.abs(before)), x.shape)
+            overlap = xp.sum(xp.conj(x) * bearing)
             x = x * xp.sign(overlap) if overlap != 0 else x
         turned.append(replace(result, x=x))
         before = x if result.success[0] and xp.any(x != 0) else before

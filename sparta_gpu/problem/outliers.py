@@ -43,4 +43,5 @@ class Outliers(Effect):
         miss = readings.in_use(xp.abs(xp.abs(field) - psi), IGNORED)
         rounding = 100 * max(tol, float(np.finfo(numpy_dtype(psi)).eps))
         bar = xp.maximum(TOO_FAR * quantile(readings.backend, miss, BULK), min(rounding, 1e-3))
-        return detector.reading(readings).setting_aside(miss > bar)
+        lit = quantile(readings.backend, psi, BULK) > 0  # or the few that are lit are the signal
+        return detector.reading(readings).setting_aside((miss > bar) & lit)

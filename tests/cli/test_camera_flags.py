@@ -29,8 +29,9 @@ def test_saturation_is_judged_before_a_dark_frame_is_subtracted(sparta):
     np.save("y.npy", np.minimum(y * [[[0.8]], [[1.2]]] + dark, 0.04))
     line = "solve y.npy --masks masks.npy --measured intensity --signal nonnegative --dark dark.npy"
     for exposure in ("fit", "0.8,1.2"):
-        sparta(f"{line} --saturation 0.04 --exposure {exposure} --photons -o x.h5")
+        sparta(f"{line} --saturation 0.04 --exposure {exposure} -o x.h5")
         assert sg.relative_error(sg.load_result("x.h5").x, x) < 1e-6
+    assert "not a file" in sparta(f"{line} --photons", 2)
 
 
 def test_a_sequence_runs_on_through_chunks_and_a_resume(sparta, monkeypatch):

@@ -7,7 +7,7 @@ import pytest
 import sparta_gpu as sg
 from bench import cameras, scenes
 from bench.problems import sparse_signal
-from helpers import quietly
+from helpers import dots, quietly
 from sparta_gpu.arrays.backend import to_host
 
 A, X, Y = cameras.drifting(0, 12)
@@ -81,3 +81,12 @@ def test_a_movie_of_holograms_takes_fewer_iterations():
     assert chained.iterations[1:].sum() < 0.8 * alone.iterations[1:].sum()
     assert np.linalg.norm(chained.x - x) < 1.05 * np.linalg.norm(alone.x - x)
     assert np.ptp(chained.fitted["distance"]) == 0
+
+
+def test_a_movie_that_leaves_its_focus_is_noticed():
+    (frames, _), optics = dots([40, 70]), {"wavelength": 0.532, "pixel": 1, "sequence": True}
+    np.testing.assert_allclose(
+        sg.hologram(frames, **optics).fitted["distance"], [40, 70], rtol=0.03
+    )
+    with pytest.warns(sg.RecoveryWarning, match="Signal 1: .*out of focus"):
+        sg.hologram(frames, **optics, distance=40)

@@ -5,7 +5,7 @@ import pytest
 
 import sparta_gpu as sg
 from bench import cameras, patterns
-from bench.problems import dense_problem, sparse_signal
+from bench.problems import dense_problem, gaussian, sparse_signal
 from helpers import dots, error, quietly, single
 from sparta_gpu.arrays.backend import to_host
 
@@ -142,3 +142,51 @@ def test_the_ideal_detector_is_the_default():
 def test_bad_settings(make, text):
     with pytest.raises((ValueError, TypeError), match=text):
         sg.solve(np.eye(4), np.ones(4), **make())
+
+
+@pytest.mark.parametrize("strength", [0.3, 1])
+@pytest.mark.parametrize("even", [False, True])
+def test_an_exposure_beside_a_weak_reference_wave(strength, even):
+    for seed in range(3):
+        A, x, _ = dense_problem(seed, 200, 64, 4, "complex")
+        wave = strength * (np.ones(200) if even else gaussian(np.random.default_rng(9), 200, True))
+        camera = sg.Detector(exposure="fit")
+        result = sg.solve(
+            A, 2 * abs(A @ x + wave) ** 2, offset=wave, measured="intensity", detector=camera
+        )
+        np.testing.assert_allclose(result.x, x, atol=1e-5)
+
+
+def test_both_levels_under_a_plane_wave():
+    H = sg.Propagation((32, 32), wavelength=0.5, pixel=1, distance=30)
+    x = 0.4 * sparse_signal(np.random.default_rng(0), (32, 32), 8, "complex")
+    y = 1.5 * abs(1 + H @ x) ** 2 + 0.6
+    result = sg.solve(H, y, offset=1, measured="intensity", detector=sg.Detector("fit", "fit"))
+    assert result.fitted == pytest.approx({"dark": 0.6, "exposure": 1.5}, rel=1e-4)
+
+
+@pytest.mark.parametrize("flaw", ["clipped", "masked"])
+def test_a_pattern_that_shows_nothing_has_no_levels(flaw):
+    _, A, x, y = cameras.stars(0, 24, 3)
+    y, valid = y * np.array([0.8, 1.2, 1])[:, None, None] + 0.01, np.ones(y.shape, bool)
+    y[2], valid[2] = 5, flaw == "clipped"
+    result = sg.solve(A, y, valid=valid, **COUNTS, detector=sg.Detector("fit", "fit", 5))
+    assert error(result, x) < 1e-6
+    np.testing.assert_allclose(result.fitted["exposure"], [0.8, 1.2, np.nan], rtol=1e-6)
+
+
+def test_a_level_that_single_precision_rounds_down_and_a_frame_clipped_all_over():
+    _, A, x, y = cameras.matrix(0)
+    frames = np.minimum([y, y + 100], 9.7).astype(np.float32)
+    assert float(frames.max()) < 9.7
+    result = quietly(A, frames, measured="intensity", detector=sg.Detector("fit", saturation=9.7))
+    assert result.status[1] == "invalid"
+    assert sg.relative_error(result.x[0], x) < 1e-5
+
+
+def test_a_few_photons_are_not_set_aside_as_outliers():
+    rng, A, _, y = cameras.matrix(0)
+    counts, camera = rng.poisson(0.1 * y / y.mean()), sg.Detector(photons=True)
+    assert not quietly(
+        A, counts, measured="intensity", detector=camera, method=sg.Auto(restarts=2)
+    ).success
