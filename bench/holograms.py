@@ -79,10 +79,12 @@ def dandelions(arguments):
     depths = np.linspace(10, 65, 12)
     frame, optics = sg.read(arguments.dandelions), {"wavelength": 632.8e-6, "pixel": 10.4e-3}
     x = sg.hologram(frame, **optics, depths=depths, device=arguments.device).x
-    stalks = [np.sum(np.abs(x[:, 400:, part]) ** 2, axis=(1, 2)) for part in np.s_[:240, 240:]]
+    energy = np.sum(np.abs(x) ** 2, axis=(1, 2))
+    planes = np.sort(np.argsort(energy)[-2:])
     yield (
         name,
-        "their stalks lie at {:.0f} and {:.0f} mm".format(*depths[np.argmax(stalks, axis=1)]),
+        "the planes at {:.0f} and {:.0f} mm ".format(*depths[planes])
+        + f"hold {energy[planes].sum() / energy.sum():.0%} of the energy",
     )
 
 
