@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import checks
 from ..arrays.backend import Array, backend_of, to_host
 from ..methods import Auto
-from ..operators.propagation import Propagation, Volume
+from ..operators.propagation import Propagation, Volume, checked_lengths
 from ..operators.protocol import Operator
 from ..problem.penalties import TotalVariation
 from ..problem.response import FIT
@@ -43,10 +43,10 @@ class Placement(NamedTuple):
         if depths is not None:
             if distance is not None:
                 raise ValueError("give distance for one plane or depths for a volume, not both")
-            return cls(depths=tuple(np.ravel(_lengths("depths", depths)).tolist()))
+            return cls(depths=tuple(np.ravel(checked_lengths("depths", depths)).tolist()))
         if distance is None:
             return cls(search=(0.0, math.inf))
-        lengths = _lengths("distance", distance)
+        lengths = checked_lengths("distance", distance)
         if not (isinstance(distance, tuple) and len(distance) == 2):
             return cls(distance=tuple(lengths.tolist()) if lengths.ndim else float(lengths))
         low, high = lengths.tolist()
@@ -66,13 +66,6 @@ class Placement(NamedTuple):
     def lengths(self) -> list[float]:
         given = self.depths or self.search or self.distance or 0
         return [length for length in np.ravel(given).tolist() if math.isfinite(length)]
-
-
-def _lengths(name: str, value: Any) -> np.ndarray:
-    lengths = to_host(checks.finite(name, value))
-    if lengths.ndim > 1 or lengths.size == 0 or lengths.dtype.kind == "c":
-        raise ValueError(f"{name} must be a real number or a list of them, not {value!r}")
-    return lengths.astype(float)
 
 
 def margins(shape: tuple[int, ...], optics: Optics, distance: float) -> tuple[int, ...]:

@@ -18,6 +18,14 @@ def sines_squared(shape: tuple[int, ...], pitch: float) -> np.ndarray:
     return axes[0] if len(axes) == 1 else axes[0][:, None] + axes[1]
 
 
+def checked_lengths(name: str, value: Any) -> np.ndarray:
+    """One length or a list of them, as floats on the host."""
+    lengths = to_host(checks.finite(name, value))
+    if lengths.ndim > 1 or lengths.size == 0 or lengths.dtype.kind == "c":
+        raise ValueError(f"{name} must be a real number or a list of them, not {value!r}")
+    return lengths.astype(float)
+
+
 class _AngularSpectrum(Operator):
     """Waves between a frame and planes that may extend beyond it."""
 
@@ -44,10 +52,8 @@ class _AngularSpectrum(Operator):
 
     def _set_distances(self, name: str, value: Any) -> tuple[int, ...]:
         """Returns the shape that they were given in."""
-        distances = to_host(checks.finite(name, value))
-        if distances.ndim > 1 or distances.size == 0 or distances.dtype.kind == "c":
-            raise ValueError(f"{name} must be a real number or a list of them, not {value!r}")
-        self._distances = distances.astype(float).reshape(-1)
+        distances = checked_lengths(name, value)
+        self._distances = distances.reshape(-1)
         return distances.shape
 
     @property

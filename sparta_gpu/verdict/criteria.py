@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ..stages.candidates import MOST_FREEDOM
 from ..stages.driver import Ending
 from ..stages.refinement import Witness
 from .findings import LEAST_EVIDENCE, Findings
 from .status import Status
 
-MOST_FREEDOM = 0.75  # real unknowns a reading, beyond which a fit proves nothing
 LOOSE_EVIDENCE = 28.0  # a fit that is not close needs this many nats,
 LOOSE_MARGIN = 1.6  # must save this multiple of its cost,
 WIDEST = 0.7  # and must explain at least half of the readings' variance
