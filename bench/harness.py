@@ -21,9 +21,13 @@ SOLVED = 1e-5  # relative error that counts as a success
 SETTLE = 0.15  # seconds for the previous contender's threads to stop spinning
 
 
+def quiet():
+    return warnings.catch_warnings(action="ignore", category=sg.RecoveryWarning)
+
+
 def quietly(*arguments, **settings):
     """`sg.solve`, for runs that may fail."""
-    with warnings.catch_warnings(action="ignore", category=sg.RecoveryWarning):
+    with quiet():
         return sg.solve(*arguments, **settings)
 
 

@@ -23,7 +23,7 @@ BETTER = 1.6  # the factor by which a mend must tighten the fit
 FLOOR = {"intensity": 0.02, "amplitude": 0.15}  # faintest over mean, at which nulls look filled in
 # mean(ψ)² / mean(ψ²) of speckle lies in this range; of its square or its root, outside.
 SPECKLE = (0.58, 0.81)
-MISLED = 0.1  # an answer that a mend turns by this much was no success
+MISLED = 0.07  # an answer that a mend moves by this much was no success
 DOUBTFUL = {
     Status.POOR_FIT,
     Status.UNDERFIT,
@@ -44,7 +44,7 @@ class Mend(NamedTuple):
 
 
 def mends(request: Request, frames: Frames, recovered: bool) -> Iterator[Mend]:
-    """Those that the readings of this one signal leave open. A success needs only the camera's."""
+    """Those that the readings of this one signal leave open."""
     A, told, y = (
         request.operator,
         request.detector or Detector(),
@@ -71,21 +71,25 @@ def mends(request: Request, frames: Frames, recovered: bool) -> Iterator[Mend]:
         )
     if told.exposure is None and (pattern_axis(A) > (1,) or frames.offset is not None):
         yield Mend(camera(exposure=FIT), 'The exposure seems off: try Detector(exposure="fit").')
-    if recovered:
-        return
-    amplitudes = np.maximum(y, 0) ** (0.5 if request.measured == "intensity" else 1.0)
-    amplitudes = amplitudes / (amplitudes.max() or 1)
-    evenness = amplitudes.mean() ** 2 / (np.mean(amplitudes**2) or 1)
-    speckled = frames.offset is None and SPECKLE[0] < evenness < SPECKLE[1]
-    if not (told.photons or speckled):
+    if not told.photons and _other_power_fits(request, frames, y):
         other = "intensity" if request.measured == "amplitude" else "amplitude"
         looks = "squared" if other == "intensity" else "like amplitudes already"
         yield Mend(
             replace(request, measured=other), f'The data look {looks}: try measured="{other}".'
         )
-    if isinstance(A, FarField):
+    if isinstance(A, FarField) and not recovered:
         advice = f"Zero frequency seems to be elsewhere: try centered={not A._centered}."
         yield Mend(replace(request, operator=A._recentred()), advice)
+
+
+def _other_power_fits(request: Request, frames: Frames, y: np.ndarray) -> bool:
+    """Whether amplitudes may have been taken for intensities, or the reverse."""
+    amplitudes = np.maximum(y, 0) ** (0.5 if request.measured == "intensity" else 1.0)
+    if frames.offset is not None:
+        return True
+    amplitudes = amplitudes / (amplitudes.max() or 1)
+    evenness = amplitudes.mean() ** 2 / (np.mean(amplitudes**2) or 1)
+    return not SPECKLE[0] < evenness < SPECKLE[1]
 
 
 def needs_advice(request: Request, verdict: Verdict) -> bool:
@@ -109,7 +113,7 @@ def advised(request: Request, frames: Frames, x: Array, verdict: Verdict, solve:
                 tried.looseness,
                 verdict._replace(advice=f" {mend.advice}" + AUTO_ONLY * barred),
             )
-            if recovered and relative_error(*map(_direction, (x, other))) > MISLED:
+            if recovered and _moved(x, other) > MISLED:
                 best = best._replace(status=Status.POOR_FIT, message=_MISLED)
     return best
 
@@ -121,7 +125,7 @@ def _restarts(request: Request) -> int:
     return brief if allowed is None else min(brief, allowed)
 
 
-def _direction(x: Array) -> np.ndarray:
-    x = to_host(x)
-    x = x / (np.abs(x).max() or 1)
-    return np.asarray(x / (np.linalg.norm(x) or 1))
+def _moved(x: Array, other: Array) -> float:
+    x, other = to_host(x), to_host(other)
+    unit = np.abs(other).max() or 1
+    return float(relative_error(x / unit, other / unit))

@@ -12,10 +12,8 @@ from ..problem.problem import Problem
 from ..stages import starts
 from ..stages.driver import Run
 from ..stages.fourier_search import FourierSearch
-from ..stages.refinement import refine
 from ..stages.reweighting import carried, refine_unweighted
-from ..stages.seeds import Seeds
-from ..verdict.judge import judge
+from ..verdict.judge import assess
 from ..verdict.standings import Standings
 from ..verdict.status import Verdict
 from .base import Method
@@ -55,13 +53,13 @@ class Auto(Method):
         if problem.spectrum is not None:
             return self._search_spectra(problem, run)
         attempts = 1 + self._restarts(problem)
-        best = Standings(problem, attempts)
-        for start in itertools.islice(self._plan(problem, attempts), attempts):
-            begun, state = start(problem.only(best.open), run)
-            best.enter(*judge(refine(begun, run, state)))
+        best, plan = Standings(problem, attempts), self._plan(problem, attempts)
+        for start in itertools.islice(plan, _worth_trying(problem, attempts)):
+            best.attempt(start, run)
             run.monitor.solved(len(run.histories) - len(best.open))
             if not best.open:
                 break
+        best.confirm(plan, run)
         _reweight(problem, run, best)
         return best.z, best.verdicts
 
@@ -69,9 +67,9 @@ class Auto(Method):
         """Plain Fourier data take a signal at a time, with many starts side by side."""
         judged = []
         for row, member in enumerate(problem.members.tolist()):
-            judged.append(judge(FourierSearch(problem.only([row]), run, self.restarts).outcome()))
+            judged.append(assess(FourierSearch(problem.only([row]), run, self.restarts).outcome()))
             run.monitor.solved(member + 1)
-        return problem.xp.concat([z for z, _ in judged]), [one for _, (one,) in judged]
+        return problem.xp.concat([z for z, _ in judged]), [one.verdict() for _, (one,) in judged]
 
     def _plan(self, problem: Problem, attempts: int) -> Iterator[starts.Start]:
         """The starts to try, cheapest first."""
@@ -79,15 +77,7 @@ class Auto(Method):
         if guide := problem.prior.guide(problem.model):
             yield starts.guided(lambda guided, run: self.recover(guided, run)[0], guide)
             yield starts.spread(None)
-            if problem.entries.convex:  # the guide's search has been through the seeds already
-                return
-        seeds = Seeds(attempts)
-        for turn in itertools.count():
-            yield starts.passed(seeds, 2 * turn)
-            yield starts.passed(seeds, 2 * turn + 1)
-            yield starts.spread(turn) if problem.prior.soft else starts.contrary(seeds, turn)
-            if problem.model.can.projection and problem.offset is None:
-                yield starts.reflected(turn)
+        yield from starts.blind(problem, attempts)
 
     def _restarts(self, problem: Problem) -> int:
         if self.restarts is not None or problem.x0 is not None:
@@ -98,10 +88,17 @@ class Auto(Method):
         return min(max(int(RESTART_WORK // work), LEAST_RESTARTS[matrix]), MOST_RESTARTS)
 
 
+def _worth_trying(problem: Problem, attempts: int) -> int:
+    """Under a convex prior, blind starts would only repeat the search of its guide."""
+    if problem.entries.convex and problem.prior.guide(problem.model):
+        return min(attempts, len(starts.direct(problem)) + 2)
+    return attempts
+
+
 def _reweight(problem: Problem, run: Run, best: Standings) -> None:
     """Refine the noisy answers once more in the caller's own weighting, if that is another."""
     if (rows := best.noisy) and (plain := problem.model.unweighted):
         outcome, won = refine_unweighted(problem.only(rows), plain, run, take(best.z, rows))
-        z, verdicts = judge(outcome)
+        z, reports = assess(outcome)
         z = carried(take(z, won), plain, problem.model)
-        best.replace([rows[i] for i in won], z, [verdicts[i] for i in won])
+        best.restate([rows[i] for i in won], z, [reports[i] for i in won])

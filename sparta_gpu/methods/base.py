@@ -14,7 +14,7 @@ from ..stages.iterate import Iterate, iterate_at
 from ..stages.message_passing import pass_messages
 from ..stages.refinement import Outcome
 from ..stages.seeds import Seeds
-from ..verdict.judge import judge
+from ..verdict.standings import judged
 from ..verdict.status import Verdict
 
 STARTS = ("orthogonal", "spectral", "message_passing")
@@ -94,4 +94,4 @@ class Flow(Method):
 
         state = iterate_at(problem, self.first_stage(problem, run), self.ratio)
         state, endings = run.iterate(problem, state, step, self.stopping._replace(goal=problem.tol))
-        return judge(Outcome(problem, state.z, state.field, endings))
+        return judged(Outcome(problem, state.z, state.field, endings))

@@ -39,6 +39,10 @@ def surveyed(backend: Backend, matrix: Array) -> Survey:
             sums = backend.kernels.power_sums(matrix, unit)
             by_row, by_column = (to_host(side).astype(float, copy=False) for side in sums)
             if (total := float(np.add.reduce(by_row))) < 1e30:
+                rounding = (100 * np.finfo(numpy_dtype(matrix)).eps) ** 2 * by_column.max()
+                by_column = np.where(
+                    by_column > min(rounding, 1e-20 * total), by_column, 0
+                )  # as a basis leaves
                 return Survey(unit, by_row, by_column, total)
     if largest == 0:
         raise ValueError("A is all zeros, so y says nothing about x")
@@ -55,13 +59,14 @@ def balanced(backend: Backend, matrix: Array, survey: Survey) -> tuple[np.ndarra
         placed = backend.array(weights[None], at_precision("f", numpy_dtype(matrix)))
         return to_host(backend.kernels.support_scores(matrix, survey.unit, placed))[0].astype(float)
 
-    columns = inverse(sums(matrix, rows))
+    seen = survey.by_column > 0
+    columns = inverse(sums(matrix, rows)) * seen
     for _ in range(MOST_SWEEPS):
         by_row = sums(matrix.T, columns)
         if _evenness(rows * by_row, float(rows @ by_row)) > 0.98:
             break
         rows = inverse(by_row) * by_row.mean()
-        columns = inverse(sums(matrix, rows))
+        columns = inverse(sums(matrix, rows)) * seen
     return rows, columns
 
 

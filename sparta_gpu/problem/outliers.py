@@ -1,16 +1,23 @@
 """Setting aside readings that no signal explains, such as hot pixels."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from ..arrays.backend import Array, Backend, numpy_dtype
+from ..operators.protocol import random_array
+from .columns import is_local
 from .detector import IGNORED, DetectorModel, Effect
-from .model import SAMPLED
+from .model import SAMPLED, Model
 
 BULK = 0.85  # outliers are assumed to lie beyond this quantile
 # Multiples of that quantile, which is 1.44 standard deviations of a Gaussian.
 TOO_BRIGHT = 3.3
 TOO_FAR = 4.0
 SUSPECT = 5.5  # a peak within this many means of the readings rules out any that are too bright
+BLOCK = 32  # neighbouring readings that are taken to be equally bright
+PROBES = 16  # random fields; their mean power is then right to within a factor of two
 
 
 def quantile(backend: Backend, values: Array, share: float) -> Array:
@@ -24,24 +31,71 @@ def quantile(backend: Backend, values: Array, share: float) -> Array:
     return xp.take_along_axis(xp.sort(values, axis=1, stable=False), position[:, None], axis=1)
 
 
+def blocks(xp: Any, values: Array) -> Array:
+    """Each row in runs of BLOCK neighbours. The last run may overlap the one before."""
+    width = min(BLOCK, values.shape[1])
+    whole = values.shape[1] // width * width
+    if whole < values.shape[1]:
+        values = xp.concat([values[:, :whole], values[:, -width:]], axis=1)
+    return xp.reshape(values, (values.shape[0], -1, width))
+
+
 class Outliers(Effect):
+    """A reading is an outlier only if its own row of the operator could not have given it."""
+
     def screen(self, detector: DetectorModel) -> DetectorModel:
         """Without the readings that are far too bright for a speckled field."""
-        readings = detector.used
+        readings, model = detector.used, detector.model
         xp, psi = readings.backend.xp, readings.amplitudes
         mean = xp.sum(readings.in_use(psi), axis=1) / readings.count
         suspect = xp.max(psi, axis=1) > SUSPECT * mean
         if not xp.any(suspect):
             return detector
         edge = quantile(readings.backend, psi, BULK)
-        return detector.setting_aside((psi > TOO_BRIGHT * edge) & (edge > 0) & suspect[:, None])
+        suspect = (edge > 0) & suspect[:, None]
+        if is_local(model):  # the signal makes whole runs of readings bright
+            runs = xp.sort(blocks(xp, psi), axis=2)
+            own = runs[:, :, int(BULK * runs.shape[2]) - 1, None] + 0 * runs
+            edge = xp.maximum(edge, xp.reshape(own, (psi.shape[0], -1))[:, : model.m])
+        return detector.setting_aside(_beyond_reach(model, (psi > TOO_BRIGHT * edge) & suspect))
 
     def review(self, detector: DetectorModel, field: Array, tol: float) -> DetectorModel:
         """Without the readings that the field misses by far more than it misses the bulk."""
         readings = detector.offered  # every reading gets another hearing
-        xp, psi = readings.backend.xp, readings.amplitudes
-        miss = readings.in_use(xp.abs(xp.abs(field) - psi), IGNORED)
+        xp, psi, modulus = readings.backend.xp, readings.amplitudes, readings.backend.xp.abs(field)
+        edge = quantile(readings.backend, psi, BULK)
+        miss = xp.abs(modulus - psi) * (edge / xp.maximum(modulus, edge + 1e-30))
+        # Darkness on both sides is no agreement.
+        miss = xp.where((psi > 0) | ((psi == 0) & (modulus > 0)), miss, IGNORED)
         rounding = 100 * max(tol, float(np.finfo(numpy_dtype(psi)).eps))
         bar = xp.maximum(TOO_FAR * quantile(readings.backend, miss, BULK), min(rounding, 1e-3))
-        lit = quantile(readings.backend, psi, BULK) > 0  # or the few that are lit are the signal
-        return detector.reading(readings).setting_aside((miss > bar) & lit)
+        return detector.reading(readings).setting_aside(_beyond_reach(detector.model, miss > bar))
+
+
+def _beyond_reach(model: Model, suspect: Array) -> Array:
+    """The suspects, less those that one entry could have given without showing much elsewhere.
+
+    Random fields on the suspect rows find the columns that lie mostly there.
+    """
+    xp, power, rng = model.backend.xp, model.backend.kernels.power, np.random.default_rng(0)
+    if not is_local(model) or not xp.any(suspect):
+        return suspect
+
+    def on(marks: Array, dtype: np.dtype[Any]) -> Iterator[Array]:
+        for _ in range(PROBES):
+            probe = model.backend.array(np.sign(random_array(rng, (1, marks.shape[1]), dtype)))
+            yield xp.where(marks, probe, xp.zeros_like(probe))
+
+    def seen(marks: Array) -> Array:
+        return sum(power(model.adjoint(field)) for field in on(marks, model.field_dtype))
+
+    if model.can.columns:
+        weights = xp.astype(suspect, model.backend.dtype(model.real_dtype))
+        inside, outside = model.scores(weights), model.scores(1 - weights)
+    else:
+        inside, outside = seen(suspect), seen(~suspect)
+    hidden = inside > outside
+    if not xp.any(hidden):
+        return suspect
+    reach = sum(power(model.forward(z)) for z in on(hidden, model.signal_dtype))
+    return suspect & (reach <= xp.mean(reach, axis=1, keepdims=True) / PROBES)

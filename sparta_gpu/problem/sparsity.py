@@ -11,6 +11,7 @@ from .problem import Mixture, Prior, Problem, posterior, substantial
 
 # With k unknown, at most this many real unknowns for each independent reading.
 MOST_UNKNOWNS = 0.5
+MOST_FREEDOM = 0.75  # real unknowns a reading, beyond which a fit proves nothing
 STRICTNESS = {1: 1.0, 2: 2.5}  # by signal_dims; lets in about one false entry in ten
 
 
@@ -60,8 +61,10 @@ class Significant(Sparse):
     """An unknown number of nonzeros: an entry stays while it stands out from the residual."""
 
     def most(self, model: Model) -> int:
-        independent = model.m * min(1, 2 * model.can.bandwidth)
-        return max(1, min(model.free, int(MOST_UNKNOWNS * independent / model.signal_dims)))
+        room = model.m * min(1, 2 * model.can.bandwidth) / model.signal_dims
+        if model.free <= MOST_FREEDOM * room:  # the readings settle every entry
+            return model.free
+        return max(1, min(model.free, int(MOST_UNKNOWNS * room)))
 
     def floor(self, problem: Problem, z: Array, step: Array, level: Array) -> Array:
         """The power above which an entry is likelier to be signal than noise.

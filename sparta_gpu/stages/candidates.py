@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays.backend import Array, to_host
 from ..arrays.symmetry import disagreement
 from ..problem.problem import EXACT, Problem
+from ..problem.sparsity import MOST_FREEDOM
 from ..problem.spectrum import spectrum_model
 from .connected import merit
 from .refinement import Outcome, Witness
@@ -19,7 +20,6 @@ from .refinement import Outcome, Witness
 # Two estimates agree if they differ by no more than this many residuals, and this much in all.
 AGREEMENT, MOST_DISAGREEMENT = 2.5, 0.3
 DISTINCT = 0.05  # the relative distance at which an equally good fit is another answer
-MOST_FREEDOM = 0.75  # real unknowns a reading, beyond which a fit proves nothing
 CLOSE = 0.05  # a residual below which two different fits are two answers, not two misses
 SMALL = 1024  # readings
 FAINT = 0.02  # of the largest entry; smaller ones do not make one answer less sparse than another

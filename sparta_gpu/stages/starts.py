@@ -1,18 +1,23 @@
 """The ways in which an attempt can begin. Each gives the readings to use and a first state."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..arrays.backend import Array
+from ..problem.columns import is_local
 from ..problem.entries import Entries
 from ..problem.model import Scaling
 from ..problem.problem import Guide, Problem
+from ..problem.projecting import can_project, projecting
 from ..problem.scaling import scaled_model
+from ..problem.sparsity import MOST_FREEDOM, TopK
 from . import reflections, seeds
 from .driver import Run
 from .iterate import Iterate, iterate_at, refitted
 from .message_passing import GUESSED_DENSITY, pass_messages
+from .refinement import refine
 from .seeds import Seeds
 from .spectral import flat_image
 
@@ -21,6 +26,7 @@ Start = Callable[[Problem, Run], Begun]
 
 FIRST_SUPPORT = 0.01  # entries a reading to try first when k is unknown
 REFLECTIONS = 200  # steps; about the cost of a run of message passing
+DAMPED = 300, 0.98, 0.9  # steps, trust and relaxation that suit short-time transforms
 
 
 def given(problem: Problem, run: Run) -> Begun:
@@ -106,8 +112,22 @@ def guided(search: Callable[[Problem, Run], Array], guide: Guide) -> Start:
     return start
 
 
-def reflected(turn: int) -> Start:
-    """Relaxed reflections from random phases, for a model that can project."""
+def filled(source: Seeds, turn: int) -> Start:
+    """The bet that the signal is not sparse at all."""
+
+    def start(problem: Problem, run: Run) -> Begun:
+        begun, state = passed(source, turn)(problem._replace(prior=TopK(problem.model.free)), run)
+        begun, z, field, *_ = refine(begun, run, state)
+        return begun._replace(prior=problem.prior), iterate_at(begun, z, 0, field)
+
+    return start
+
+
+def reflected(turn: int, sparse: bool = True) -> Start:
+    """Relaxed reflections from random phases, for a model that can project.
+
+    Without `sparse` they keep every entry, and are damped so that they settle.
+    """
 
     def start(problem: Problem, run: Run) -> Begun:
         prior, model, rng = (
@@ -115,11 +135,41 @@ def reflected(turn: int) -> Start:
             problem.model,
             np.random.default_rng([problem.seed, turn]),
         )
+        problem = problem if sparse else problem.screened()
         size = int(min(prior.expected(max(1, GUESSED_DENSITY * model.m)), prior.most(model)))
+        own = problem._replace(model=projecting(model))
         z = problem.zeros() + reflections.noise(problem, rng, 1)
-        state = reflections.begin(problem, z)
-        project = reflections.largest(problem.each(size), problem.each(reflections.NO_CEILING), 0.0)
-        state, _ = reflections.reflect(problem, run, state, project, REFLECTIONS)
+        if sparse:
+            project = reflections.largest(
+                problem.each(size), problem.each(reflections.NO_CEILING), 0.0
+            )
+            state, _ = reflections.reflect(
+                own, run, reflections.begin(own, z), project, REFLECTIONS
+            )
+        else:
+            state = reflections.begin(own, z, problem.each(1)[:, None])
+            state, _ = reflections.reflect(own, run, state, reflections.within_mask, *DAMPED)
+            size = prior.most(model)
         return problem, refitted(problem, problem.largest(state.z, size))
 
     return start
+
+
+def blind(problem: Problem, attempts: int) -> Iterator[Start]:
+    """Endless starts that owe nothing to each other, in the order that suits the operator."""
+    model, prior, source = problem.model, problem.prior, Seeds(attempts)
+    settled = model.free * problem.entries.unknowns(model) <= MOST_FREEDOM * model.m
+    reflects = (
+        problem.offset is None and can_project(model) and (model.can.projection or is_local(model))
+    )
+    for turn in itertools.count():
+        if reflects and settled and is_local(model):  # message passing takes readings as unrelated
+            yield reflected(2 * turn, sparse=False)
+            yield reflected(2 * turn + 1, sparse=False)
+        yield passed(source, 2 * turn)
+        if settled and prior.seeks_sparsest():
+            yield filled(source, turn)
+        yield passed(source, 2 * turn + 1)
+        yield spread(turn) if prior.soft else contrary(source, turn)
+        if reflects:
+            yield reflected(turn)

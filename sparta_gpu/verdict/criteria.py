@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..stages.candidates import MOST_FREEDOM
+from ..problem.sparsity import MOST_FREEDOM
 from ..stages.driver import Ending
 from ..stages.refinement import Witness
 from .findings import LEAST_EVIDENCE, Findings
@@ -109,15 +109,18 @@ CRITERIA = (
     ),
     _HELD_BACK,
     Criterion(
-        "a shifted copy",
-        lambda found: found.shifted,
+        "a different fit is as good",
+        lambda found: found.contested,
         Status.POOR_FIT,
-        _POOR + "with the fringes that a shifted copy of the answer leaves." + _TRY,
+        _POOR + "and a quite different signal does about as well." + _TRY,
     ),
     Criterion(
         "loose and weak",
         lambda found: (
-            not (found.close or (found.referenced and telling(found, WIDEST_REFERENCED)))
+            not (
+                found.close
+                or (found.soft and found.referenced and telling(found, WIDEST_REFERENCED))
+            )
             and (not telling(found) or found.saving < LOOSE_MARGIN * found.cost)
         ),
         Status.POOR_FIT,
@@ -143,8 +146,21 @@ CRITERIA = (
         "not known. Add measurements or masks that cover them.",
     ),
     Criterion(
+        "simpler if recentred",
+        lambda found: found.recentred,
+        Status.AMBIGUOUS,
+        "Not recovered: the estimate fits, but alternates in sign from entry to entry, as it does "
+        "if zero frequency lies elsewhere. Try the other value of `centered`.",
+    ),
+    Criterion(
+        "may be a local minimum",
+        lambda found: found.alone,
+        Status.POOR_FIT,
+        _POOR + "which could be a local minimum: no other start has found it." + _TRY,
+    ),
+    Criterion(
         "reached the tolerance",
-        lambda found: found.ending is Ending.REACHED or found.rounded,
+        lambda found: found.reached,
         Status.CONVERGED,
         EXACT_FIT,
     ),
@@ -184,7 +200,7 @@ FOURIER_CRITERIA = (
     ),
     Criterion(
         "solved exactly",
-        lambda found: found.ending is Ending.REACHED or found.rounded,
+        lambda found: found.reached,
         Status.CONVERGED,
         EXACT_FIT + _FREE,
     ),

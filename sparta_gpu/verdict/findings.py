@@ -12,11 +12,13 @@ import numpy as np
 
 from ..arrays.backend import Array, to_host
 from ..arrays.rows import take
+from ..problem.columns import spanned
 from ..problem.problem import Problem, log_choose
+from ..problem.sparsity import MOST_FREEDOM
 from ..stages.driver import Ending
 from ..stages.refinement import Witness
 from . import residuals
-from .ambiguity import ambiguous, may_be_bettered, misplaced
+from .centring import recentred
 from .residuals import Fit, Response
 
 LEAST_EVIDENCE = 5.0  # nats; a chance fit gets this far less than once in a hundred
@@ -34,28 +36,35 @@ class Findings(NamedTuple):
     ending: Ending
     exact: bool  # whether the residual is too small to be examined for noise
     rounded: bool  # whether it is no more than rounding
-    freedom: float  # real unknowns a reading
+    freedom: float  # real unknowns a reading; 1 if as many columns span all the others
     looseness: float  # the residual over the readings' spread
     saving: float
     cost: float
     unseen: float = 0.0  # share of the signal's entries that no reading depends on
-    rivalled: bool = False  # whether another signal fits as well
-    improvable: bool = False  # whether a sparser or a swapped one might fit better
+    recentred: bool = False  # whether zero frequency seems to lie elsewhere
+    enveloped: bool = False  # whether runs of readings differ in brightness
     soft: bool = False  # whether the prior shrinks what it keeps
-    referenced: bool = False  # whether a soft prior has a reference wave, and so no false minima
+    referenced: bool = False  # whether a strong reference wave leaves no false minima
     witness: Witness | None = None  # None unless the data are plain Fourier magnitudes
     shifts_free: bool = False  # whether shifts and inversion count as the same answer
+    # What other estimates have shown.
+    rivalled: bool = False  # another signal gives the same magnitudes
+    contested: bool = False  # another fits differently, and the readings do not side with this one
+    alone: bool = False  # it could be a local minimum, and no other start has found it
     # The rest are symptoms in the residual.
-    shifted: bool = False  # the interference that a shifted copy leaves
     leftover: float = 0.0  # the share that further entries would explain,
     missing: float = 0.0  # and their size over that of x
-    not_noise: bool = False  # small entries or a rival could hide in it, and it is not like noise
+    not_noise: bool = False  # small entries could hide in it, and it is not like noise
     nonlinear: bool = False  # whether the readings follow the square or the root of |field| better
     explained: bool = False  # whether the detector's own noise accounts for it
 
     @property
     def evidence(self) -> float:
         return self.saving - self.cost if math.isfinite(self.saving - self.cost) else -1e300
+
+    @property
+    def reached(self) -> bool:
+        return self.ending is Ending.REACHED or self.rounded
 
     @property
     def close(self) -> bool:
@@ -75,22 +84,24 @@ def examine(
     witness: Witness | None,
 ) -> list[Findings]:
     spectrum, model, whole = problem.spectrum, problem.model, field
-    rivalled = set() if spectrum else ambiguous(problem, z, fits)
-    found = [_weighed(problem, fit, endings[i], i in rivalled) for i, fit in enumerate(fits)]
+    found = [_weighed(problem, fit, ending) for fit, ending in zip(fits, endings, strict=True)]
+    for i in recentred(problem, z):
+        found[i] = found[i]._replace(recentred=True)
     if rows := [i for i, fit in enumerate(fits) if not fit.exact or fit.used < fit.offered]:
         part, z, field = problem.only(rows), take(z, rows), take(field, rows)
         # Clutter under a low-pass is held back by a soft prior on purpose.
         blind = problem.prior.soft and model.can.bandwidth < 1
-        for i, response, shifted, (leftover, missing) in zip(
+        speckled = spectrum is None and problem.offset is None
+        for i, response, share, (leftover, missing) in zip(
             rows,
             residuals.response(part, field),
-            [False] * len(rows) if spectrum else misplaced(part, z, field),
+            residuals.envelope(part, field) if speckled else [1.0] * len(rows),
             [[0.0, 0.0]] * len(rows) if blind else residuals.leftover(part, z, field),
             strict=True,
         ):
             found[i] = found[i]._replace(leftover=leftover, missing=missing)
             if not fits[i].exact:
-                found[i] = _with_response(problem, found[i], response)._replace(shifted=shifted)
+                found[i] = _with_response(problem, _enveloped(found[i], fits[i], share), response)
     if spectrum is not None:
         found = [
             one._replace(
@@ -108,34 +119,37 @@ def examine(
     return found
 
 
-def _weighed(problem: Problem, fit: Fit, ending: Ending, rivalled: bool) -> Findings:
+def _weighed(problem: Problem, fit: Fit, ending: Ending) -> Findings:
     model = problem.model
     unknowns, rounding = (
         fit.nonzeros * problem.entries.unknowns(model),
         float(np.finfo(model.real_dtype).eps),
     )
-    noise = math.sqrt(max(fit.loss, rounding**2 * fit.energy) / max(fit.used - unknowns, 1))
+    noise = math.sqrt(fit.telling_loss / max(fit.used - unknowns, 1))
     looseness = noise / max(fit.spread, 1e-30)
     cost = problem.prior.cost(problem, fit.nonzeros, fit.size, noise)
     return Findings(
         ending=ending,
         exact=fit.exact,
         rounded=fit.loss <= (100 * rounding) ** 2 * fit.energy,
-        freedom=unknowns / fit.used,
+        freedom=max(unknowns / fit.used, spanned(model, int(fit.nonzeros / MOST_FREEDOM))),
         looseness=looseness,
         saving=-fit.used * math.log(looseness),
         cost=cost + log_choose(fit.offered, fit.used),
-        unseen=model.scales.unseen if model.basis is None else 0.0,
-        rivalled=rivalled,
+        unseen=model.scales.unseen,
         soft=problem.prior.soft,
-        referenced=problem.prior.soft and fit.reference > fit.energy / 2,
-        improvable=may_be_bettered(problem, fit),
+        referenced=fit.reference > fit.energy / 2,
     )
+
+
+def _enveloped(found: Findings, fit: Fit, share: float) -> Findings:
+    saving = found.saving + fit.used * math.log(share)
+    return found._replace(looseness=found.looseness / share, saving=saving, enveloped=share < 1)
 
 
 def _with_response(problem: Problem, found: Findings, response: Response) -> Findings:
     nonlinear = response.squared < 0.9 * response.linear or response.rooted < 0.7 * response.linear
-    room = found.improvable or (found.looseness > WIDE and residuals.tail_can_hide(problem))
+    room = found.looseness > WIDE and residuals.tail_can_hide(problem)
     return found._replace(
         nonlinear=nonlinear and found.evidence > LEAST_EVIDENCE,
         not_noise=room and response.dark == 0 and response.dark_if_noise > SOME_DARK,

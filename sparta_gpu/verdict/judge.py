@@ -1,50 +1,57 @@
-"""From where an attempt ended to a verdict on each signal."""
+"""From where an attempt ended to a report on each signal."""
 
 import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from ..arrays.backend import Array, to_host
 from ..stages.driver import Ending
 from ..stages.refinement import Outcome
-from .criteria import first_that_applies, telling
+from .criteria import first_that_applies
 from .findings import Findings, examine
 from .residuals import Fit, measure
 from .status import SUCCESSES, Verdict
 
 
-def judge(outcome: Outcome) -> tuple[Array, list[Verdict]]:
-    """The estimates cleared of rounding, and their verdicts."""
+class Report(NamedTuple):
+    """All that is known of one estimate."""
+
+    fit: Fit
+    found: Findings
+    fitted: Mapping[str, Any]
+
+    def noting(self, **findings: Any) -> "Report":
+        return self._replace(found=self.found._replace(**findings))
+
+    def verdict(self) -> Verdict:
+        (fit, found, fitted), test = self, first_that_applies(self.found)
+        return Verdict(
+            status=test.status,
+            message=test.message,
+            residual=math.sqrt(fit.plain_loss / max(fit.plain_energy, 1e-300)),
+            nonzeros=round(fit.nonzeros),
+            outliers=round(fit.offered - fit.used),
+            whole_residual=math.sqrt(fit.whole_loss / max(fit.whole_energy, 1e-300)),
+            short=test.status in SUCCESSES and found.underfit and not (found.soft or found.witness),
+            looseness=found.looseness,
+            fitted=fitted,
+        )
+
+
+def assess(outcome: Outcome) -> tuple[Array, list[Report]]:
+    """The estimates cleared of rounding, and what each shows by itself."""
     z, field = _tidied(outcome)
     problem = outcome.problem._replace(detector=outcome.problem.detector.as_read())
     fits = measure(problem, z, field)
-    verdicts = list(
-        map(_verdict, fits, examine(problem, z, field, fits, outcome.endings, outcome.witness))
-    )
+    findings = examine(problem, z, field, fits, outcome.endings, outcome.witness)
     fitted = problem.prior.fitted(problem, outcome.level)
     for effect in problem.detector.effects:
         fitted |= effect.fitted(problem.detector)
-    if fitted:
-        values = {name: to_host(rows) for name, rows in fitted.items()}
-        for i, verdict in enumerate(verdicts):
-            verdicts[i] = verdict._replace(fitted={name: rows[i] for name, rows in values.items()})
-    return z, verdicts
-
-
-def _verdict(fit: Fit, found: Findings) -> Verdict:
-    test = first_that_applies(found)
-    success = test.status in SUCCESSES
-    settled = not (found.underfit or found.improvable)
-    return Verdict(
-        status=test.status,
-        message=test.message,
-        residual=math.sqrt(fit.plain_loss / max(fit.plain_energy, 1e-300)),
-        nonzeros=round(fit.nonzeros),
-        outliers=round(fit.offered - fit.used),
-        short=success and found.underfit and not found.soft and found.witness is None,
-        looseness=found.looseness,
-        evidence=found.evidence,
-        certain=success and settled and (found.close or found.freedom == 0),
-        plausible=(telling(found) or found.rivalled) and not found.shifted,
-    )
+    values = {name: to_host(rows) for name, rows in fitted.items()}
+    return z, [
+        Report(fit, found, {name: rows[i] for name, rows in values.items()})
+        for i, (fit, found) in enumerate(zip(fits, findings, strict=True))
+    ]
 
 
 def _tidied(outcome: Outcome) -> tuple[Array, Array]:

@@ -14,9 +14,12 @@ def explain(verdict: Verdict, model: Model, method: str, soft: bool) -> str:
         knob="weight" if soft else "k",
         unseen=model.scales.unseen,
     )
+    if verdict.outliers:
+        text += (
+            f" Readings set aside as outliers: {verdict.outliers}; with them the residual is "
+            f"{verdict.whole_residual:.2g}."
+        )
     if verdict.status in SUCCESSES:
-        if verdict.outliers:
-            text += f" Readings set aside as outliers: {verdict.outliers}."
         return text + " A larger k would fit more closely." * verdict.short + verdict.advice
     text += verdict.advice
     if isinstance(model, MatrixModel) and not auto and not 0.7 < model.entry_size < 1.4:

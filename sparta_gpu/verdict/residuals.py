@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..arrays.backend import Array, to_host
+from ..problem.outliers import blocks
 from ..problem.problem import EXACT, Problem
 
 LEFTOVER_DEVIATIONS = 5  # generous, since correlated columns widen the spread under noise
@@ -23,10 +24,17 @@ class Fit(NamedTuple):
     reference: float  # the energy of the offset
     plain_loss: float  # loss and energy in the caller's weighting of the readings
     plain_energy: float
+    whole_loss: float  # the same with the outliers
+    whole_energy: float
 
     @property
     def exact(self) -> bool:
         return self.loss <= EXACT**2 * self.energy
+
+    @property
+    def telling_loss(self) -> float:
+        """All exact fits count as equally good."""
+        return max(self.loss, EXACT**2 * self.energy)
 
     @property
     def spread(self) -> float:
@@ -54,10 +62,15 @@ def measure(problem: Problem, z: Array, field: Array) -> list[Fit]:
     if problem.offset is not None:
         change = xp.sum(used.in_use(xp.abs(psi - xp.abs(problem.offset))), axis=1)
         deviation = xp.minimum(deviation, change)
-    plain = loss, used.energy
-    if model.scales.rows is not None:
-        gap, psi = gap / model.row_divisors, psi / model.row_divisors
-        plain = dot(gap, gap), dot(psi, psi)
+
+    def plainly(gap: Array, psi: Array) -> tuple[Array, Array]:
+        gap, psi = model.unweighted_values(gap), model.unweighted_values(psi)
+        return dot(gap, gap), dot(psi, psi)
+
+    whole = plain = (loss, used.energy) if model.scales.rows is None else plainly(gap, psi)
+    if not used.complete:
+        psi = problem.detector.offered.in_use(problem.detector.offered.amplitudes)
+        whole = plainly(problem.detector.offered.in_use(xp.abs(field) - psi), psi)
     sums = [
         loss,
         used.energy,
@@ -68,8 +81,33 @@ def measure(problem: Problem, z: Array, field: Array) -> list[Fit]:
         size,
         0 * loss if problem.offset is None else dot(problem.offset, problem.offset),
         *plain,
+        *whole,
     ]
     return [Fit(*row) for row in to_host(xp.stack(sums)).T.tolist()]
+
+
+def envelope(problem: Problem, field: Array) -> list[float]:
+    """The share of the readings' spread that is left once each run has its own mean and spread.
+
+    Bright and dark frames, or a spectrum that decays, are no evidence for an estimate.
+    """
+    xp, used = problem.xp, problem.readings
+    psi, norms = used.amplitudes, problem.model.scales.row_norms
+    psi = psi if norms is None else psi / (norms + 1e-30)  # known gains are already discounted
+    psi, present = blocks(xp, used.in_use(psi)), xp.astype(blocks(xp, used.present), psi.dtype)
+
+    def spreads(*axes: int) -> Array:
+        count = xp.maximum(xp.sum(present, axis=axes, keepdims=True), 1.0)
+        mean = xp.sum(psi, axis=axes, keepdims=True) / count
+        deviation = xp.sum(xp.abs(psi - mean) * present, axis=axes, keepdims=True) / count
+        return xp.maximum(SPREAD_PER_DEVIATION * deviation, noise[:, None, None])
+
+    noise = xp.sqrt(used.misfit(field)[1] / used.count) + 1e-30
+    counts = xp.sum(present, axis=2)
+    logs = counts * xp.log(spreads(2) / spreads(1, 2))[:, :, 0] + xp.log(xp.maximum(counts, 1.0))
+    return list(
+        to_host(xp.exp(xp.minimum(xp.sum(logs, axis=1) / xp.sum(counts, axis=(1,)), 0.0))).tolist()
+    )
 
 
 def tail_can_hide(problem: Problem) -> bool:

@@ -1,65 +1,224 @@
-"""Each signal's best estimate over several attempts, and whether to go on looking."""
+"""Each signal's best estimate, what other estimates say of it, and whether to go on looking."""
 
-import math
+from collections.abc import Iterator
 
 from ..arrays.backend import Array
 from ..arrays.rows import put, take
-from ..problem.problem import EXACT, Problem
-from .findings import LEAST_EVIDENCE
+from ..problem.problem import Problem
+from ..stages import starts
+from ..stages.driver import Ending, Run
+from ..stages.iterate import iterate_at
+from ..stages.refinement import Outcome, refine
+from .challenges import Challenges
+from .comparison import Relation, relations
+from .criteria import LOOSE_EVIDENCE, first_that_applies, telling
+from .findings import LEAST_EVIDENCE, Findings
+from .judge import Report, assess
 from .status import SUCCESSES, Status, Verdict
 
 # A fit that is meaningful but loose may be noisy, or may be a local minimum. It stands once this
-# share of the attempts in a row has failed to add PROGRESS to its evidence.
-CHALLENGES = 0.12
-LEAST_MATRIX_CHALLENGES = 8  # neighbouring seeds often lead to the same local minimum
+# many attempts in a row have failed to add PROGRESS to its evidence,
+PATIENCE = 8
 PROGRESS = 0.02
+SURE = 3.0  # or at once if it saves this multiple of its cost
 IMPROVABLE = {*SUCCESSES, Status.POOR_FIT, Status.UNDERFIT}
+CUT_SHORT = (Ending.OUT_OF_ITERATIONS, Ending.STOPPED)
 
 
 class Standings:
-    def __init__(self, problem: Problem, attempts: int) -> None:
-        count, least = len(problem.members), LEAST_MATRIX_CHALLENGES * problem.model.can.columns
+    """Without `revises`, the first estimate stays, and better ones only count against it."""
+
+    def __init__(self, problem: Problem, attempts: int, revises: bool = True) -> None:
+        count = len(problem.members)
         self.z: Array = None
-        self.verdicts = [Verdict(Status.POOR_FIT, "", math.inf, evidence=-math.inf)] * count
+        self.reports: list[Report] = []
         self.open = list(range(count))  # the rows that another attempt may improve
-        self._challenges = max(1, least, int(CHALLENGES * attempts))
-        # Under a convex prior every start that leads to a sound fit leads to the same one.
-        self._contested = not (problem.prior.soft and problem.entries.convex)
-        self._left = [self._challenges] * count
+        self._problem, self._revises = problem, revises
+        self._patience = PATIENCE if problem.model.can.columns else max(1, attempts // PATIENCE)
+        self._left = [self._patience] * count
+        self._unchallenged = set(self.open)
+        self._confirmed: set[int] = set()
+        self._cut_short: dict[int, Ending] = {}
+
+    @property
+    def verdicts(self) -> list[Verdict]:
+        """A failure says so if the search was cut short."""
+        verdicts = [report.verdict() for report in self.reports]
+        for row, ending in self._cut_short.items():
+            if verdicts[row].status not in SUCCESSES:
+                verdicts[row] = self.reports[row].noting(ending=ending).verdict()
+        return verdicts
 
     @property
     def noisy(self) -> list[int]:
         """The rows whose fit means something, but is not exact."""
         return [
             row
-            for row, verdict in enumerate(self.verdicts)
-            if verdict.status in IMPROVABLE
-            if verdict.residual > EXACT and verdict.evidence > LEAST_EVIDENCE
+            for row, (fit, found, _) in enumerate(self.reports)
+            if not fit.exact and _meaningful(found)
         ]
 
-    def replace(self, rows: list[int], z: Array, verdicts: list[Verdict]) -> None:
-        self.z = z if self.z is None else put(self.z, rows, z)
-        for row, verdict in zip(rows, verdicts, strict=True):
-            self.verdicts[row] = verdict
+    def restate(self, rows: list[int], z: Array, reports: list[Report]) -> None:
+        """The same answers, refined further."""
+        self.z = put(self.z, rows, z)
+        for row, report in zip(rows, reports, strict=True):
+            self.reports[row] = _with_standing(report, self.reports[row].found)
 
-    def enter(self, z: Array, verdicts: list[Verdict]) -> None:
-        """Take in an attempt on the open rows."""
-        better = []
-        for i, (row, verdict) in enumerate(zip(self.open, verdicts, strict=True)):
-            gain = verdict.evidence - self.verdicts[row].evidence
-            progress = gain > PROGRESS * abs(verdict.evidence)
-            self._left[row] = self._challenges if progress else self._left[row] - 1
-            if verdict.certain or gain > 0:
-                better.append(i)
-        self.replace([self.open[i] for i in better], take(z, better), [verdicts[i] for i in better])
-        self.open = [r for r, new in zip(self.open, verdicts, strict=True) if not self._end(r, new)]
+    def attempt(self, start: starts.Start, run: Run) -> None:
+        begun, state = start(self._problem.only(self.open), run)
+        self.enter(refine(begun, run, state), run)
 
-    def _end(self, row: int, new: Verdict) -> bool:
-        """Whether the search is over. If it was cut short, a failure says so."""
-        best, cut_short = self.verdicts[row], new.status in (Status.MAX_ITER, Status.STOPPED)
-        if cut_short and best.status not in SUCCESSES:
-            self.verdicts[row] = best._replace(status=new.status, message=new.message)
-        stands = (best.plausible and self._left[row] <= 0) or (
-            best.status in SUCCESSES and not self._contested
-        )
-        return new.certain or cut_short or stands or new.status == Status.UNOBSERVED
+    def enter(self, outcome: Outcome, run: Run) -> None:
+        """Take in an attempt on the open rows, and challenge what is new."""
+        for row in self.open:
+            self._left[row] -= 1
+        if self.z is None:
+            self.z, self.reports = assess(outcome)
+            self._note_endings(self.open, outcome)
+        else:
+            self._weigh(self.open, outcome, independent=True)
+        for _ in range(PATIENCE):
+            rows = [
+                row for row in sorted(self._unchallenged) if _meaningful(self.reports[row].found)
+            ]
+            self._unchallenged.clear()
+            if rows:
+                self._challenge(rows, run)
+        for row in self._unchallenged:  # each challenge still finds a better one
+            self.reports[row] = self.reports[row].noting(contested=True)
+        self.open = [row for row in self.open if not self._over(row)]
+
+    def confirm(self, plan: Iterator[starts.Start], run: Run) -> None:
+        """A few starts more, whatever the budget, for the fits that lack only a second finding."""
+        for _ in range(PATIENCE):
+            self.open = [
+                row
+                for row, (_, found, _) in enumerate(self.reports)
+                if found.alone
+                and row not in self._cut_short
+                and _succeeds(found._replace(alone=False))
+            ]
+            if not self.open:
+                return
+            self.attempt(next(plan), run)
+
+    def _challenge(self, rows: list[int], run: Run) -> None:
+        part, z = self._problem.only(rows), take(self.z, rows)
+        challenges = Challenges(part, z, [self.reports[row] for row in rows])
+        for i in (challenges.unsure | challenges.conjugable).nonzero()[0].tolist():
+            alone = bool(challenges.unsure[i]) and rows[i] not in self._confirmed
+            rivalled = bool(challenges.conjugable[i]) or self.reports[rows[i]].found.rivalled
+            self.reports[rows[i]] = self.reports[rows[i]].noting(alone=alone, rivalled=rivalled)
+        for chosen, guess in challenges:
+            some = part.only(chosen)
+            some = some.reviewed(some.field(take(z, chosen)))
+            some = some._replace(detector=some.detector.as_read())
+            outcome = refine(some, run, iterate_at(some, guess))
+            self._weigh([rows[i] for i in chosen], outcome, independent=False)
+
+    def _weigh(self, rows: list[int], outcome: Outcome, independent: bool) -> None:
+        z, reports = assess(outcome)
+        self._note_endings(rows, outcome)
+        pairs = [(self.reports[row], report) for row, report in zip(rows, reports, strict=True)]
+        related = [Relation.DECIDED] * len(rows)
+        if both := [
+            i
+            for i, pair in enumerate(pairs)
+            if min(one.found.evidence for one in pair) > LEAST_EVIDENCE
+        ]:
+            held = take(self.z, [rows[i] for i in both])
+            found = relations(
+                outcome.problem.only(both), held, take(z, both), [pairs[i] for i in both]
+            )
+            for i, relation in zip(both, found, strict=True):
+                related[i] = relation
+        won = [
+            i for i, row in enumerate(rows) if self._wins(row, reports[i], related[i], independent)
+        ]
+        self.z = put(self.z, [rows[i] for i in won], take(z, won)) if won else self.z
+
+    def _wins(self, row: int, new: Report, relation: Relation, independent: bool) -> bool:
+        """Whether the new estimate takes the place of the old. Either way the standing is noted."""
+        old, same = self.reports[row], relation is Relation.SAME
+        gain = new.found.evidence - old.found.evidence
+        undecided = relation in (Relation.TWINS, Relation.UNDECIDED)
+        better = gain > LEAST_EVIDENCE * undecided
+        wins, progress = better and self._revises, gain > PROGRESS * abs(new.found.evidence)
+        best = old
+        if wins and same and not progress:
+            best = _with_standing(new, old.found)
+        elif wins:
+            best = new
+            self._unchallenged.add(row)
+            self._left[row] = self._patience if progress else self._left[row]
+            if not same:
+                self._confirmed.discard(row)
+        if same and independent:
+            self._confirmed.add(row)
+            best = best.noting(alone=False)
+        elif relation is Relation.TWINS:
+            best = best.noting(rivalled=True)
+        elif undecided or (better and not (wins or same)):
+            best = best.noting(contested=True)
+        self.reports[row] = best
+        return wins
+
+    def _note_endings(self, rows: list[int], outcome: Outcome) -> None:
+        for row, ending in zip(rows, outcome.endings, strict=True):
+            if ending in CUT_SHORT:
+                self._cut_short[row] = ending
+
+    def _over(self, row: int) -> bool:
+        found, problem = self.reports[row].found, self._problem
+        status = first_that_applies(found).status
+        if (
+            row in self._cut_short
+            or status is Status.UNOBSERVED
+            or (found.recentred and found.close)
+        ):
+            return True
+        if status in SUCCESSES:
+            # Under a convex prior every start that leads to a sound fit leads to the same one.
+            sure = (
+                found.close
+                or found.freedom == 0
+                or found.saving > SURE * (found.cost + LOOSE_EVIDENCE)
+            )
+            if (sure and not found.underfit) or (problem.prior.soft and problem.entries.convex):
+                return True
+        plausible = (telling(found) or found.rivalled) and not (found.alone or found.contested)
+        return plausible and self._left[row] <= 0
+
+
+def _succeeds(found: Findings) -> bool:
+    return first_that_applies(found).status in SUCCESSES
+
+
+def _meaningful(found: Findings) -> bool:
+    if found.evidence <= LEAST_EVIDENCE or found.freedom == 0 or found.witness is not None:
+        return False
+    return found.rivalled or first_that_applies(found).status in IMPROVABLE
+
+
+def _with_standing(report: Report, old: Findings) -> Report:
+    return report.noting(rivalled=old.rivalled, contested=old.contested, alone=old.alone)
+
+
+class _Unwatched:
+    callback, stopped = None, False
+
+    def stepped(self, *_: object) -> None: ...
+
+    call = solved = stepped
+
+
+def judged(outcome: Outcome) -> tuple[Array, list[Verdict]]:
+    """The verdicts on estimates that must stay as they are. Rivals are sought out of sight."""
+    problem = outcome.problem
+    best, run = (
+        Standings(problem, 1, revises=False),
+        Run(int(problem.members.max()) + 1, None, _Unwatched()),
+    )
+    best.enter(outcome, run)
+    best.confirm(starts.blind(problem, PATIENCE), run)
+    return best.z, best.verdicts

@@ -31,10 +31,8 @@ class Verdict(NamedTuple):
     residual: float  # in the caller's weighting of the readings
     nonzeros: int = 0
     outliers: int = 0
+    whole_residual: float = math.nan  # with the outliers
     short: bool = False  # a success that a larger k would improve
     looseness: float = math.inf  # the residual over the readings' spread
     advice: str = ""
-    evidence: float = 0.0  # saving less cost
-    certain: bool = False  # a success that another start would not improve
-    plausible: bool = False  # an answer that may stand once other starts have failed to beat it
     fitted: Mapping[str, Any] = MappingProxyType({})  # what was taken from the data

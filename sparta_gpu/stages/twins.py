@@ -1,0 +1,110 @@
+"""Signals that may give the same magnitudes as an estimate, found from the operator's columns.
+
+Where two columns have the same moduli, an entry can move from one to the other by turning the
+phase of every reading. If the turned field is still that of a sparse signal, that signal is a twin.
+Shifts, mirror images, conjugates and swapped pairs are all of this kind.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays.backend import Array, to_host
+from ..arrays.rows import take
+from ..operators.fourier import FarField
+from ..problem.columns import columns_at
+from ..problem.model import BLOCK_ENTRIES
+from ..problem.problem import Problem
+
+# Random phases agree on b entries in one of n places with a chance of at most n 2^-b.
+SPARE_BITS = 8
+FAINT = 0.2
+MOST_SCANNED = 1 << 26  # readings times places to try for one signal
+
+
+def few_bright(problem: Problem, z: Array, residuals: np.ndarray) -> np.ndarray:
+    """The rows in which so few entries stand above the residual that they may fit elsewhere too."""
+    model, dot = problem.model, problem.kernels.dot
+    if model.n <= 2:
+        return np.zeros(len(residuals), bool)
+    top = problem.largest(z, min(int(math.log2(model.n)) + SPARE_BITS, model.n))
+    held, total = to_host(problem.xp.stack([dot(top, top), dot(z, z)]))
+    return np.asarray(total - held <= (residuals + 1e-3) * total)
+
+
+def core(problem: Problem, z: Array) -> Array:
+    """z less the entries that are faint beside its brightest."""
+    xp, power = problem.xp, problem.kernels.power(z)
+    return xp.where(power > FAINT**2 * xp.max(power, axis=1, keepdims=True), z, xp.zeros_like(z))
+
+
+def can_scan(problem: Problem) -> bool:
+    model = problem.model
+    return isinstance(model.operator, FarField) or model.m * model.n <= MOST_SCANNED
+
+
+def twins(problem: Problem, z: Array, doubles: np.ndarray, few: np.ndarray) -> Iterator[Array]:
+    """A guess a row. `doubles` has a column like that of the row's brightest entry, or -1."""
+    model = problem.model
+    yield from model.twins(z)
+    if problem.offset is not None:
+        return
+    if isinstance(model.operator, FarField):  # a correlation tries all places at once
+        if few.any() and model.basis is None:
+            found = model.operator._chance_twins(model.to_signal(z), problem.entries.positive)
+            yield from map(model.from_signal, found)
+    elif (doubles >= 0).any():
+        for mirrored in (False, True)[: model.field_dims]:
+            places = np.maximum(doubles, 0)
+            for row in np.flatnonzero(few & (doubles >= 0) & can_scan(problem)).tolist():
+                places[row] = _best_place(problem.only([row]), take(z, [row]), mirrored)
+            field = _carried(problem, _stripped(problem, z, mirrored), places)
+            yield _sparse_fit(problem, field, z)
+
+
+def brightest(problem: Problem, z: Array) -> np.ndarray:
+    return to_host(problem.xp.argmax(problem.kernels.power(z), axis=1))
+
+
+def _phases(problem: Problem, places: np.ndarray) -> Array:
+    columns = columns_at(problem.model.whole, places)
+    return columns / (problem.xp.abs(columns) + 1e-30)
+
+
+def _stripped(problem: Problem, z: Array, mirrored: bool) -> Array:
+    """The field less the phases of the brightest entry's column."""
+    xp = problem.xp
+    field = problem.model.forward(z) * xp.conj(_phases(problem, brightest(problem, z)))
+    return xp.conj(field) if mirrored else field
+
+
+def _carried(problem: Problem, stripped: Array, places: np.ndarray) -> Array:
+    return stripped * _phases(problem, places)
+
+
+def _best_place(problem: Problem, z: Array, mirrored: bool) -> int:
+    """Where the brightest entry can go so that the field is most nearly that of a few entries."""
+    xp, model, stripped = problem.xp, problem.model, _stripped(problem, z, mirrored)
+    size = int(min(xp.count_nonzero(z != 0), math.log2(model.n) + SPARE_BITS))
+    height, scores = max(1, BLOCK_ENTRIES // (4 * max(model.m, model.n))), []
+    for first in range(0, model.n, height):
+        places = np.arange(first, min(first + height, model.n))
+        back = model.adjoint(_carried(problem, stripped, places))
+        many = problem._replace(members=places)
+        top = many.largest(back, size, problem.entries.positive)
+        scores.append(to_host(problem.kernels.dot(top, top)))
+    score = np.concatenate(scores)
+    if not mirrored:
+        score[brightest(problem, z)] = 0
+    return int(score.argmax())
+
+
+def _sparse_fit(problem: Problem, field: Array, like: Array) -> Array:
+    """As many entries as `like` has, fitted to this field's magnitudes from its phases."""
+    xp = problem.xp
+    sizes = xp.astype(xp.count_nonzero(like != 0, axis=1), xp.int64)
+    back = problem.largest(problem.model.adjoint(field), sizes, problem.entries.positive)
+    goal = problem.tol**2 * problem.readings.energy
+    most = int(xp.max(sizes))
+    return problem.model.fit(back, problem.readings.amplitudes, None, goal, max(most, 1))[0]

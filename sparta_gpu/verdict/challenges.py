@@ -1,0 +1,87 @@
+"""The rivals that an estimate has to beat. Under a generic operator it has none."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from ..arrays.backend import Array, to_host
+from ..arrays.rows import put, take
+from ..problem import columns
+from ..problem.problem import Problem
+from ..stages import twins
+from ..stages.exchanges import exchanged, regrown
+from ..stages.turns import shaken, turned
+from .comparison import DISTINCT
+from .judge import Report
+
+DENSE = 0.25  # share of nonzeros beyond which sparsity no longer singles out one answer
+
+Rivals = tuple[list[int], Array]  # rows, and a guess for each
+
+
+class Challenges:
+    """For a batch of estimates, by what their own columns are like."""
+
+    def __init__(self, problem: Problem, z: Array, reports: list[Report]) -> None:
+        self._problem, self._z = problem, z
+        xp, model, power = problem.xp, problem.model, problem.kernels.power(z)
+        facts = [
+            (
+                fit.loss / fit.energy,
+                fit.nonzeros,
+                fit.exact or found.reached,
+                found.referenced,
+                found.enveloped,
+            )
+            for fit, found, _ in reports
+        ]
+        losses, nonzeros, *marks = np.array(facts).T
+        exact, referenced, enveloped = (mark > 0 for mark in marks)
+        weighty = power > (DISTINCT / 2) ** 2 * xp.sum(power, axis=1, keepdims=True)
+        self._coherent = columns.coherent(model, weighty)
+        self._local = ~referenced & columns.is_local(model)
+        self._dense = (nonzeros > DENSE * model.n) & ~referenced & (not problem.prior.soft)
+        self._doubles = columns.doubles(model, to_host(xp.argmax(power, axis=1)))
+        self._few = (self._doubles >= 0) & ~referenced
+        if self._few.any():
+            self._few &= twins.few_bright(problem, z, np.sqrt(losses))
+        trapped = (self._local | enveloped | self._few) & ~exact
+        # Which could be a local minimum or a chance twin, for all that these rivals can show.
+        self.unsure = trapped | (self._few & (not twins.can_scan(problem)))
+        # A real operator cannot tell a complex signal from its conjugate, but noise hides that.
+        self.conjugable = ~exact & (model.conjugate_blind and problem.offset is None)
+
+    def __iter__(self) -> Iterator[Rivals]:
+        problem, z, model = self._problem, self._z, self._problem.model
+        if model.can.columns and not problem.prior.soft:
+            yield from self._each(self._coherent, regrown)
+        yield from self._each(self._coherent, partial(exchanged, least=DISTINCT / 2))
+        if problem.entries.free_phase:
+            yield from self._each(self._local, partial(turned, least=DISTINCT / 4))
+        if rows := np.flatnonzero(self._dense).tolist():
+            yield rows, shaken(problem.only(rows), take(z, rows))
+        if rows := np.flatnonzero(self._few & self.unsure).tolist():
+            # The faint entries of a misplaced copy only make up for its place.
+            core = twins.core(problem.only(rows), take(z, rows))
+            yield rows, core
+            z = put(z, rows, core)
+        for twin in twins.twins(problem, z, self._doubles, self._few):
+            if rows := self._promising(z, twin):
+                yield rows, take(twin, rows)
+
+    def _each(self, marks: np.ndarray, make: Callable[[Problem, Array], Array]) -> Iterator[Rivals]:
+        if rows := np.flatnonzero(marks).tolist():
+            guesses = [make(self._problem.only([row]), take(self._z, [row])) for row in rows]
+            yield rows, self._problem.xp.concat(guesses)
+
+    def _promising(self, z: Array, twin: Array) -> list[int]:
+        """The rows in which it is nearer to the estimate's magnitudes than a flat field is."""
+        problem, xp, dot = self._problem, self._problem.xp, self._problem.kernels.dot
+        ours = xp.abs(problem.field(z))
+        change, spread = (
+            xp.abs(problem.field(twin)) - ours,
+            ours - xp.mean(ours, axis=1, keepdims=True),
+        )
+        near = dot(change, change) <= dot(spread, spread) + 1e-4 * dot(ours, ours)
+        return np.flatnonzero(to_host(near)).tolist()

@@ -1,0 +1,51 @@
+"""Two estimates of one signal, side by side."""
+
+import math
+from enum import Enum, auto
+
+from ..arrays.backend import Array, to_host
+from ..problem.problem import Problem
+from .findings import LEAST_EVIDENCE
+from .judge import Report
+
+DISTINCT = 0.1  # the relative distance at which a fit is another answer; if exact, its square
+
+
+class Relation(Enum):
+    SAME = auto()  # one answer, as far as the noise allows
+    TWINS = auto()  # two answers with the same magnitudes
+    UNDECIDED = auto()  # two answers with different magnitudes, and neither is borne out
+    DECIDED = auto()  # the readings side with the better one
+
+
+def relations(
+    problem: Problem, z: Array, other: Array, pairs: list[tuple[Report, Report]]
+) -> list[Relation]:
+    xp, dot = problem.xp, problem.kernels.dot
+    change = problem.readings.in_use(xp.abs(problem.field(z)) - xp.abs(problem.field(other)))
+    if problem.offset is None:
+        overlap = xp.sum(xp.conj(other) * z, axis=1, keepdims=True)
+        other = other * (overlap / xp.maximum(xp.abs(overlap), 1e-30))
+    gaps = xp.sqrt(dot(z - other, z - other) / xp.maximum(dot(z, z), 1e-30))
+    sums = to_host(xp.stack([gaps, dot(change, change), dot(z, z)])).T.tolist()
+    return [_relation(problem, pair, *row) for pair, row in zip(pairs, sums, strict=True)]
+
+
+def _relation(
+    problem: Problem, pair: tuple[Report, Report], gap: float, change: float, size: float
+) -> Relation:
+    """If the better fit were the truth, the other would lose all of `change` to it. If both are
+    wrong, it loses little of that."""
+    (_, worse, _), (fit, found, _) = sorted(pair, key=lambda report: report.found.evidence)
+    absorbed = found.freedom / max(1 - found.freedom, 1e-3) * fit.loss * problem.model.field_dims
+    by_noise = 3 * math.sqrt(absorbed / max(size * problem.model.can.bandwidth, 1e-30))
+    if gap <= max(by_noise, DISTINCT**2 if fit.exact else DISTINCT):
+        return Relation.SAME
+    margin, due = (
+        found.evidence - worse.evidence,
+        fit.used / 2 * math.log1p(change / fit.telling_loss),
+    )
+    borne_out = max(margin, found.saving - worse.saving) > due / 2
+    if margin > LEAST_EVIDENCE and (borne_out or (fit.exact and fit.used == fit.offered)):
+        return Relation.DECIDED
+    return Relation.TWINS if change < fit.telling_loss else Relation.UNDECIDED
