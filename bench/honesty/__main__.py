@@ -10,7 +10,9 @@ COLUMNS = "runs", "wrong", "wrong but claimed", "right", "right but denied"
 
 
 def tally(name, runs):
-    wrong, right = ([run.claimed for run in runs if getattr(run, was)] for was in ("wrong", "right"))
+    wrong, right = (
+        [run.claimed for run in runs if getattr(run, was)] for was in ("wrong", "right")
+    )
     harness.row(name, len(runs), len(wrong), sum(wrong), len(right), right.count(False))
 
 

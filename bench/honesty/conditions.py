@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.fft
 from scipy import ndimage
+from scipy.sparse import csgraph
 
 import sparta_gpu as sg
 
@@ -98,3 +99,18 @@ def explained(setup, x, units, deviation):
     slopes = np.array([(turn * setup.apply(unit)).ravel() for unit in units])
     slopes = np.vstack([slopes.real, slopes.imag]) if is_complex else slopes.real
     return deviation * np.linalg.norm(np.linalg.pinv(slopes, 1e-8)) / np.linalg.norm(x)
+
+
+def twinned(setup, x):
+    """Whether x has other answers by design, or falls into parts that share no reading."""
+    places = np.flatnonzero(x)
+    if (
+        np.any(setup.twinned * x)
+        or setup.signal == "nonnegative"
+        or setup.offset
+        or places.size > 99
+    ):
+        return np.any(setup.twinned * x)
+    units = (np.arange(x.size) == places[:, None]).reshape(-1, *x.shape)
+    reached = np.array([np.abs(setup.apply(1.0 * unit)).ravel() > 1e-12 for unit in units])
+    return csgraph.connected_components(reached @ reached.T)[0] > 1

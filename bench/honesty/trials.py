@@ -46,5 +46,5 @@ def trial(kind, seed, restarts=None, device="cpu"):
     setup, y, told, x, explained, labels = draw(kind, seed)
     result = harness.quietly(setup.A, y, **told, **settings)
     error = sg.relative_error(result.x, x)
-    right = error < max(0.02, min(0.1, 2 * explained)) and not np.any(setup.twinned * x)
+    right = error < max(0.02, min(0.1, 2 * explained)) and not conditions.twinned(setup, x)
     return Outcome(*labels, bool(result.success), right, error > max(0.1, 4 * explained))

@@ -33,7 +33,7 @@ DOUBTFUL = {
 }
 
 AUTO_ONLY = ' That needs method="auto".'
-_MISLED = "Not recovered: the fit leaves a residual of {residual:.2g}, and the camera explains it."
+_MISLED = "Not recovered: the fit leaves a residual of {residual:.2g}, which is not noise."
 
 Solver = Callable[[Request, Frames], tuple[Array, list[Verdict]]]
 
@@ -71,7 +71,7 @@ def mends(request: Request, frames: Frames, recovered: bool) -> Iterator[Mend]:
         )
     if told.exposure is None and (pattern_axis(A) > (1,) or frames.offset is not None):
         yield Mend(camera(exposure=FIT), 'The exposure seems off: try Detector(exposure="fit").')
-    if not told.photons and _other_power_fits(request, frames, y):
+    if not told.photons and (recovered or _other_power_fits(request, frames, y)):
         other = "intensity" if request.measured == "amplitude" else "amplitude"
         looks = "squared" if other == "intensity" else "like amplitudes already"
         yield Mend(
@@ -108,7 +108,9 @@ def advised(request: Request, frames: Frames, x: Array, verdict: Verdict, solve:
         except MemoryError:  # a detector needs more than the solve did
             continue
         barred = mend.request.detector is not None and not request.method.takes_any_prior
-        if tried.status in SUCCESSES and tried.looseness < bar:
+        # A far closer fit refutes a success even if it is not the only one.
+        sound = tried.status in SUCCESSES or (recovered and tried.status is Status.AMBIGUOUS)
+        if sound and tried.looseness < bar:
             bar, best = (
                 tried.looseness,
                 verdict._replace(advice=f" {mend.advice}" + AUTO_ONLY * barred),

@@ -17,7 +17,7 @@ SINGLE = np.dtype(np.float32)
 SKETCHED = 32  # rows; over so many, independent columns stay below COHERENT
 LOCAL = 0.45  # mean(|a|)² / mean(|a|²) is 0.64 for real Gaussian entries, and 0.5 for 0/1 entries
 COHERENT = 0.85  # the cosine between two columns that can stand in for each other
-MOST_RANKED = 512  # columns
+MOST_COLUMNS = 512  # that are written out and compared with each other
 SAME = 0.99  # the cosine between moduli that differ by no more than a mask's errors
 
 
@@ -116,7 +116,7 @@ def _nearest(sketch: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.nda
 def spanned(model: Model, count: int) -> bool:
     """Whether any `count` columns span all the others, as they do if the rank is low."""
     size = min(1 << count.bit_length(), model.m * model.field_dims // model.signal_dims, model.n)
-    affordable = size * model.m <= 4 * BLOCK_ENTRIES and size <= MOST_RANKED
+    affordable = size * model.m <= 4 * BLOCK_ENTRIES and size <= MOST_COLUMNS
     if model.can.bounded or count < SKETCHED // 2 or not affordable:
         return False
     ranks = remembered(model, _ranks)

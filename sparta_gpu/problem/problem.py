@@ -214,6 +214,10 @@ class Prior(ABC):
         """z as it is to be judged and returned."""
         return z
 
+    def unbounded(self) -> "Prior | None":
+        """The same without the caller's bound on the nonzeros, if there is one."""
+        return None
+
     def seeks_sparsest(self) -> bool:
         """Whether an estimate that fits can still lose to a sparser one."""
         return False

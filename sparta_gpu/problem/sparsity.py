@@ -55,6 +55,9 @@ class TopK(Sparse):
     def hardened(self, problem: Problem, mean: Array, law: Mixture) -> Array:
         return problem.largest(mean, self.k, problem.entries.positive)
 
+    def unbounded(self) -> Prior:
+        return Significant()
+
 
 @dataclass(frozen=True)
 class Significant(Sparse):

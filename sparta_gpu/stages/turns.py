@@ -4,9 +4,10 @@ import numpy as np
 
 from ..arrays.backend import Array, to_host
 from ..operators.protocol import random_array
-from ..problem.columns import columns_at
+from ..problem.columns import MOST_COLUMNS, columns_at
 from ..problem.model import BLOCK_ENTRIES
-from ..problem.problem import Problem
+from ..problem.problem import EXACT, Problem
+from .seeds import noise
 
 SHAKE = 0.3  # relative size of the disturbance that a unique answer must come back from
 CUTS = 4  # eigenvectors to cut along
@@ -19,6 +20,11 @@ def shaken(problem: Problem, z: Array) -> Array:
     return problem.constrained(z * model.backend.array(np.exp(SHAKE * shake)))
 
 
+def lit(problem: Problem, z: Array) -> Array:
+    """z with a trace of every entry, so that the field has a phase at every reading."""
+    return z + EXACT * noise(problem, 0)
+
+
 def turned(problem: Problem, z: Array, least: float) -> Array:
     """One signal with a part turned against the rest: the turn that costs least for its size.
 
@@ -26,7 +32,7 @@ def turned(problem: Problem, z: Array, least: float) -> Array:
     eigenvectors of that graph's Laplacian. Parts below `least` of the whole are left alone.
     """
     model, entries = problem.model, to_host(z)[0].copy()
-    order = np.argsort(-np.abs(entries))[: min(512, max(2, 2 * BLOCK_ENTRIES // model.m))]
+    order = np.argsort(-np.abs(entries))[: min(MOST_COLUMNS, max(2, 2 * BLOCK_ENTRIES // model.m))]
     places = order[np.abs(entries[order]) > 1e-3 * np.abs(entries[order[0]])]
     if places.size < 2:
         return z

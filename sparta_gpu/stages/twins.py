@@ -17,10 +17,14 @@ from ..problem.columns import columns_at
 from ..problem.model import BLOCK_ENTRIES
 from ..problem.problem import Problem
 
-# Random phases agree on b entries in one of n places with a chance of at most n 2^-b.
-SPARE_BITS = 8
-FAINT = 0.2
+FAINT = 0.2  # of the brightest entry; fainter ones may be there only to make up for its place
 MOST_SCANNED = 1 << 26  # readings times places to try for one signal
+
+
+def _most_by_chance(n: int) -> int:
+    """Random phases agree on b entries in one of n places with a chance of at most n 2^-b. So many
+    entries do so once in a hundred."""
+    return min(math.ceil(math.log2(100 * n)), n)
 
 
 def few_bright(problem: Problem, z: Array, residuals: np.ndarray) -> np.ndarray:
@@ -28,7 +32,7 @@ def few_bright(problem: Problem, z: Array, residuals: np.ndarray) -> np.ndarray:
     model, dot = problem.model, problem.kernels.dot
     if model.n <= 2:
         return np.zeros(len(residuals), bool)
-    top = problem.largest(z, min(int(math.log2(model.n)) + SPARE_BITS, model.n))
+    top = problem.largest(z, _most_by_chance(model.n))
     held, total = to_host(problem.xp.stack([dot(top, top), dot(z, z)]))
     return np.asarray(total - held <= (residuals + 1e-3) * total)
 
@@ -86,7 +90,7 @@ def _carried(problem: Problem, stripped: Array, places: np.ndarray) -> Array:
 def _best_place(problem: Problem, z: Array, mirrored: bool) -> int:
     """Where the brightest entry can go so that the field is most nearly that of a few entries."""
     xp, model, stripped = problem.xp, problem.model, _stripped(problem, z, mirrored)
-    size = int(min(xp.count_nonzero(z != 0), math.log2(model.n) + SPARE_BITS))
+    size = min(int(xp.count_nonzero(z != 0)), _most_by_chance(model.n))
     height, scores = max(1, BLOCK_ENTRIES // (4 * max(model.m, model.n))), []
     for first in range(0, model.n, height):
         places = np.arange(first, min(first + height, model.n))

@@ -12,7 +12,7 @@ from ..problem.problem import Problem
 from ..stages import twins
 from ..stages.exchanges import exchanged, regrown
 from ..stages.turns import shaken, turned
-from .comparison import DISTINCT
+from .findings import DISTINCT
 from .judge import Report
 
 DENSE = 0.25  # share of nonzeros beyond which sparsity no longer singles out one answer
@@ -40,13 +40,13 @@ class Challenges:
         exact, referenced, enveloped = (mark > 0 for mark in marks)
         weighty = power > (DISTINCT / 2) ** 2 * xp.sum(power, axis=1, keepdims=True)
         self._coherent = columns.coherent(model, weighty)
-        self._local = ~referenced & columns.is_local(model)
+        self.local = ~referenced & columns.is_local(model)
         self._dense = (nonzeros > DENSE * model.n) & ~referenced & (not problem.prior.soft)
         self._doubles = columns.doubles(model, to_host(xp.argmax(power, axis=1)))
         self._few = (self._doubles >= 0) & ~referenced
         if self._few.any():
             self._few &= twins.few_bright(problem, z, np.sqrt(losses))
-        trapped = (self._local | enveloped | self._few) & ~exact
+        trapped = (self.local | enveloped | self._few) & ~exact
         # Which could be a local minimum or a chance twin, for all that these rivals can show.
         self.unsure = trapped | (self._few & (not twins.can_scan(problem)))
         # A real operator cannot tell a complex signal from its conjugate, but noise hides that.
@@ -58,15 +58,18 @@ class Challenges:
             yield from self._each(self._coherent, regrown)
         yield from self._each(self._coherent, partial(exchanged, least=DISTINCT / 2))
         if problem.entries.free_phase:
-            yield from self._each(self._local, partial(turned, least=DISTINCT / 4))
+            yield from self._each(self.local, partial(turned, least=DISTINCT / 4))
         if rows := np.flatnonzero(self._dense).tolist():
             yield rows, shaken(problem.only(rows), take(z, rows))
+        yield from self._twins(z, self._few)
         if rows := np.flatnonzero(self._few & self.unsure).tolist():
-            # The faint entries of a misplaced copy only make up for its place.
+            # The faint entries of a misplaced copy may only make up for its place.
             core = twins.core(problem.only(rows), take(z, rows))
             yield rows, core
-            z = put(z, rows, core)
-        for twin in twins.twins(problem, z, self._doubles, self._few):
+            yield from self._twins(put(z, rows, core), self._few & self.unsure)
+
+    def _twins(self, z: Array, few: np.ndarray) -> Iterator[Rivals]:
+        for twin in twins.twins(self._problem, z, self._doubles, few):
             if rows := self._promising(z, twin):
                 yield rows, take(twin, rows)
 

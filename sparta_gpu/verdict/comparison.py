@@ -5,10 +5,8 @@ from enum import Enum, auto
 
 from ..arrays.backend import Array, to_host
 from ..problem.problem import Problem
-from .findings import LEAST_EVIDENCE
+from .findings import DISTINCT, LEAST_EVIDENCE
 from .judge import Report
-
-DISTINCT = 0.1  # the relative distance at which a fit is another answer; if exact, its square
 
 
 class Relation(Enum):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ..problem.sparsity import MOST_FREEDOM
 from ..stages.driver import Ending
 from ..stages.refinement import Witness
-from .findings import LEAST_EVIDENCE, Findings
+from .findings import DISTINCT, LEAST_EVIDENCE, Findings
 from .status import Status
 
 LOOSE_EVIDENCE = 28.0  # a fit that is not close needs this many nats,
@@ -15,7 +15,6 @@ WIDEST = 0.7  # and must explain at least half of the readings' variance
 WIDEST_REFERENCED = 0.85  # or a quarter, where there are no false minima
 MOST_MISSING = 0.06  # relative size of missing entries that a success may leave
 MOST_SHRUNK = 0.2  # the same under a soft prior or for plain Fourier data, which leave more
-MOST_UNSEEN = 0.005  # share of unmeasured entries that keeps the expected error below 0.1
 
 EXACT_FIT = "Recovered: the estimate fits the data to {residual:.1e}."
 _POOR = "Not recovered: the best fit leaves a residual of {residual:.2g}, "
@@ -109,6 +108,13 @@ CRITERIA = (
     ),
     _HELD_BACK,
     Criterion(
+        "more nonzeros fit better",
+        lambda found: found.outgrown,
+        Status.UNDERFIT,
+        "Not recovered: {k} nonzeros leave a residual of {residual:.2g}, and more of them fit far "
+        "better. Try a larger k, or none.",
+    ),
+    Criterion(
         "a different fit is as good",
         lambda found: found.contested,
         Status.POOR_FIT,
@@ -140,7 +146,7 @@ CRITERIA = (
     ),
     Criterion(
         "entries unseen",
-        lambda found: found.unseen > MOST_UNSEEN,
+        lambda found: 2 * found.unseen > DISTINCT**2,
         Status.UNOBSERVED,
         "Not recovered: {unseen:.1%} of the signal's entries affect no measurement, so they are "
         "not known. Add measurements or masks that cover them.",

@@ -21,14 +21,11 @@ from . import residuals
 from .centring import recentred
 from .residuals import Fit, Response
 
+DISTINCT = 0.1  # the relative distance at which a fit is another answer; if exact, its square
 LEAST_EVIDENCE = 5.0  # nats; a chance fit gets this far less than once in a hundred
-# A residual within this share of the readings' spread means an error below 0.1, even if none of
-# it is noise.
+# A residual within this share of the readings' spread means an error below DISTINCT, even if none
+# of it is noise.
 CLOSE = 0.12
-# Beyond this share of the spread, and with few readings, the residual could be a tail of small
-# entries. Noise would have pushed some readings to zero, so that must be seen if it is expected.
-WIDE = 0.18
-SOME_DARK = 3.0
 LEFTOVER = 0.12  # share of the residual that further entries must explain to count as missing
 
 
@@ -51,6 +48,7 @@ class Findings(NamedTuple):
     rivalled: bool = False  # another signal gives the same magnitudes
     contested: bool = False  # another fits differently, and the readings do not side with this one
     alone: bool = False  # it could be a local minimum, and no other start has found it
+    outgrown: bool = False  # another with more than k nonzeros fits far better
     # The rest are symptoms in the residual.
     leftover: float = 0.0  # the share that further entries would explain,
     missing: float = 0.0  # and their size over that of x
@@ -149,8 +147,10 @@ def _enveloped(found: Findings, fit: Fit, share: float) -> Findings:
 
 def _with_response(problem: Problem, found: Findings, response: Response) -> Findings:
     nonlinear = response.squared < 0.9 * response.linear or response.rooted < 0.7 * response.linear
-    room = found.looseness > WIDE and residuals.tail_can_hide(problem)
+    # With few readings the residual could be a tail of small entries. Noise would have pushed
+    # some readings to zero, and the chance that it pushed none is e^-expected.
+    unlikely = response.dark == 0 and response.dark_if_noise > LEAST_EVIDENCE
     return found._replace(
         nonlinear=nonlinear and found.evidence > LEAST_EVIDENCE,
-        not_noise=room and response.dark == 0 and response.dark_if_noise > SOME_DARK,
+        not_noise=unlikely and residuals.tail_can_hide(problem),
     )

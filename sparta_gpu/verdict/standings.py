@@ -7,8 +7,9 @@ from ..arrays.rows import put, take
 from ..problem.problem import Problem
 from ..stages import starts
 from ..stages.driver import Ending, Run
-from ..stages.iterate import iterate_at
+from ..stages.iterate import Iterate, iterate_at
 from ..stages.refinement import Outcome, refine
+from ..stages.turns import lit
 from .challenges import Challenges
 from .comparison import Relation, relations
 from .criteria import LOOSE_EVIDENCE, first_that_applies, telling
@@ -17,9 +18,8 @@ from .judge import Report, assess
 from .status import SUCCESSES, Status, Verdict
 
 # A fit that is meaningful but loose may be noisy, or may be a local minimum. It stands once this
-# many attempts in a row have failed to add PROGRESS to its evidence,
+# many attempts in a row have found nothing else,
 PATIENCE = 8
-PROGRESS = 0.02
 SURE = 3.0  # or at once if it saves this multiple of its cost
 IMPROVABLE = {*SUCCESSES, Status.POOR_FIT, Status.UNDERFIT}
 CUT_SHORT = (Ending.OUT_OF_ITERATIONS, Ending.STOPPED)
@@ -37,7 +37,8 @@ class Standings:
         self._patience = PATIENCE if problem.model.can.columns else max(1, attempts // PATIENCE)
         self._left = [self._patience] * count
         self._unchallenged = set(self.open)
-        self._confirmed: set[int] = set()
+        self._confirmed: set[int] = set()  # the rows whose answer two starts have found
+        self._fooled: set[int] = set()  # those in which a beaten answer passed every test
         self._cut_short: dict[int, Ending] = {}
 
     @property
@@ -65,11 +66,11 @@ class Standings:
             self.reports[row] = _with_standing(report, self.reports[row].found)
 
     def attempt(self, start: starts.Start, run: Run) -> None:
-        begun, state = start(self._problem.only(self.open), run)
-        self.enter(refine(begun, run, state), run)
+        self.enter(_refined(run, *start(self._problem.only(self.open), run)))
+        self.settle(run)
 
-    def enter(self, outcome: Outcome, run: Run) -> None:
-        """Take in an attempt on the open rows, and challenge what is new."""
+    def enter(self, outcome: Outcome) -> None:
+        """Take in an attempt on the open rows."""
         for row in self.open:
             self._left[row] -= 1
         if self.z is None:
@@ -77,6 +78,9 @@ class Standings:
             self._note_endings(self.open, outcome)
         else:
             self._weigh(self.open, outcome, independent=True)
+
+    def settle(self, run: Run) -> None:
+        """Challenge the estimates that are new, and close the rows that need no more attempts."""
         for _ in range(PATIENCE):
             rows = [
                 row for row in sorted(self._unchallenged) if _meaningful(self.reports[row].found)
@@ -86,6 +90,9 @@ class Standings:
                 self._challenge(rows, run)
         for row in self._unchallenged:  # each challenge still finds a better one
             self.reports[row] = self.reports[row].noting(contested=True)
+        for row in self._fooled - self._confirmed:
+            if not (self.reports[row].found.exact or self.reports[row].found.reached):
+                self.reports[row] = self.reports[row].noting(alone=True)
         self.open = [row for row in self.open if not self._over(row)]
 
     def confirm(self, plan: Iterator[starts.Start], run: Run) -> None:
@@ -110,11 +117,28 @@ class Standings:
             rivalled = bool(challenges.conjugable[i]) or self.reports[rows[i]].found.rivalled
             self.reports[rows[i]] = self.reports[rows[i]].noting(alone=alone, rivalled=rivalled)
         for chosen, guess in challenges:
-            some = part.only(chosen)
-            some = some.reviewed(some.field(take(z, chosen)))
-            some = some._replace(detector=some.detector.as_read())
+            some = _as_judged(part.only(chosen), take(z, chosen))
             outcome = refine(some, run, iterate_at(some, guess))
             self._weigh([rows[i] for i in chosen], outcome, independent=False)
+        doubtful = [
+            row
+            for row, local in zip(rows, challenges.local, strict=True)
+            if row not in self._unchallenged and _may_lack_entries(self.reports[row].found, local)
+        ]
+        if doubtful and (wider := self._problem.prior.unbounded()):
+            self._widen(doubtful, self._problem.only(doubtful)._replace(prior=wider), run)
+
+    def _widen(self, rows: list[int], problem: Problem, run: Run) -> None:
+        """Missing entries may not show in one gradient, but refinement with k free finds them."""
+        held = take(self.z, rows)
+        problem = _as_judged(problem, held)
+        z, reports = assess(refine(problem, run, iterate_at(problem, lit(problem, held))))
+        pairs = [(self.reports[row], report) for row, report in zip(rows, reports, strict=True)]
+        for row, (old, new), relation in zip(
+            rows, pairs, relations(problem, held, z, pairs), strict=True
+        ):
+            if relation is Relation.DECIDED and new.found.evidence > old.found.evidence:
+                self.reports[row] = old.noting(outgrown=new.fit.nonzeros > old.fit.nonzeros)
 
     def _weigh(self, rows: list[int], outcome: Outcome, independent: bool) -> None:
         z, reports = assess(outcome)
@@ -143,16 +167,18 @@ class Standings:
         gain = new.found.evidence - old.found.evidence
         undecided = relation in (Relation.TWINS, Relation.UNDECIDED)
         better = gain > LEAST_EVIDENCE * undecided
-        wins, progress = better and self._revises, gain > PROGRESS * abs(new.found.evidence)
+        wins, progress = better and self._revises, gain > new.found.cost or not same
         best = old
-        if wins and same and not progress:
+        if wins and not progress:
             best = _with_standing(new, old.found)
         elif wins:
             best = new
             self._unchallenged.add(row)
-            self._left[row] = self._patience if progress else self._left[row]
+            self._left[row] = self._patience
             if not same:
                 self._confirmed.discard(row)
+        if not same and _passes((old if better else new).found):
+            self._fooled.add(row)
         if same and independent:
             self._confirmed.add(row)
             best = best.noting(alone=False)
@@ -177,17 +203,36 @@ class Standings:
             or (found.recentred and found.close)
         ):
             return True
-        if status in SUCCESSES:
-            # Under a convex prior every start that leads to a sound fit leads to the same one.
-            sure = (
-                found.close
-                or found.freedom == 0
-                or found.saving > SURE * (found.cost + LOOSE_EVIDENCE)
-            )
-            if (sure and not found.underfit) or (problem.prior.soft and problem.entries.convex):
-                return True
+        # Under a convex prior every start that leads to a sound fit leads to the same one.
+        convex = problem.prior.soft and problem.entries.convex
+        if status in SUCCESSES and (convex or (_sure(found) and not found.underfit)):
+            return True
         plausible = (telling(found) or found.rivalled) and not (found.alone or found.contested)
         return plausible and self._left[row] <= 0
+
+
+def _refined(run: Run, problem: Problem, state: Iterate) -> Outcome:
+    return refine(problem, run, state)
+
+
+def _as_judged(problem: Problem, z: Array) -> Problem:
+    """With the readings that z was judged on."""
+    problem = problem.reviewed(problem.field(z))
+    return problem._replace(detector=problem.detector.as_read())
+
+
+def _sure(found: Findings) -> bool:
+    return found.close or found.freedom == 0 or found.saving > SURE * (found.cost + LOOSE_EVIDENCE)
+
+
+def _may_lack_entries(found: Findings, local: bool) -> bool:
+    """Under a local operator an entry can be missing where the field is dark and has no phase."""
+    return _passes(found) and not found.close and (local or not _sure(found))
+
+
+def _passes(found: Findings) -> bool:
+    """Whether it would be a success if no other estimate had been seen."""
+    return _succeeds(found._replace(rivalled=False, contested=False, alone=False))
 
 
 def _succeeds(found: Findings) -> bool:
@@ -201,7 +246,8 @@ def _meaningful(found: Findings) -> bool:
 
 
 def _with_standing(report: Report, old: Findings) -> Report:
-    return report.noting(rivalled=old.rivalled, contested=old.contested, alone=old.alone)
+    standing = "rivalled", "contested", "alone", "outgrown"
+    return report.noting(**{name: getattr(old, name) for name in standing})
 
 
 class _Unwatched:
@@ -219,6 +265,7 @@ def judged(outcome: Outcome) -> tuple[Array, list[Verdict]]:
         Standings(problem, 1, revises=False),
         Run(int(problem.members.max()) + 1, None, _Unwatched()),
     )
-    best.enter(outcome, run)
+    best.enter(outcome)
+    best.settle(run)
     best.confirm(starts.blind(problem, PATIENCE), run)
     return best.z, best.verdicts

@@ -2,17 +2,21 @@
 
 import numpy as np
 
+import sparta_gpu as sg
 from sparta_gpu.arrays.backend import backend_of, to_host
 from sparta_gpu.arrays.rows import put, take
 from sparta_gpu.problem.detector import DetectorModel, Readings
+from sparta_gpu.problem.model import Scaling, Spaces
 from sparta_gpu.problem.outliers import Outliers
+from sparta_gpu.problem.scaling import scaled_model
 
 
 def detector_for(psi):
-    backend = backend_of(psi)
-    count = backend.full(psi.shape[0], psi.shape[1], float)
+    backend, A = backend_of(psi), sg.as_operator(np.ones((psi.shape[1], 2)))
+    count, real = backend.full(psi.shape[0], psi.shape[1], float), np.dtype(float)
     readings = Readings(backend, psi, count, backend.kernels.dot(psi, psi), complete=True)
-    return DetectorModel(readings, readings, (Outliers(),), model=None)
+    model = scaled_model(Spaces(A, None, backend, real, real), Scaling.BOTH, None)
+    return DetectorModel(readings, readings, (Outliers(),), model)
 
 
 def test_a_reading_left_out_adds_nothing_to_the_misfit(place):

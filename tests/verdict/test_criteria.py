@@ -26,11 +26,14 @@ CASES = {
         {"soft": True, "leftover": 0.5, "missing": 0.3},
         {"missing": 0.1},
     ),
-    "a shifted copy": ("poor_fit", {"shifted": True}, None),
+    "more nonzeros fit better": ("underfit", {"outgrown": True}, None),
+    "a different fit is as good": ("poor_fit", {"contested": True}, None),
     "loose and weak": ("poor_fit", {"cost": 400}, {"looseness": 0.1}),
     "loose and not noise": ("poor_fit", {"not_noise": True}, {"looseness": 0.1}),
     "loose and nonlinear": ("poor_fit", {"nonlinear": True}, {"looseness": 0.1}),
     "entries unseen": ("unobserved", {"unseen": 0.01}, {"unseen": 0.001}),
+    "simpler if recentred": ("ambiguous", {"recentred": True}, None),
+    "may be a local minimum": ("poor_fit", {"alone": True}, None),
     "reached the tolerance": ("converged", {"ending": Ending.REACHED}, None),
 }
 
