@@ -41,12 +41,12 @@ def ring():
     return amplitudes, mask > 0
 
 
-def is_the_ring(x):
-    """Whether x is one even ring of 290 to 350 pixels about the middle."""
+def is_the_ring(x, specks=0.1):
+    """Whether x is one even ring of 290 to 350 pixels about the middle, with no speck brighter."""
     size, (rows, columns) = np.abs(x), np.indices(x.shape) - x.shape[0] // 2
     radii = np.hypot(rows, columns)
     body, hole = size[(radii > 6.5) & (radii < 8.5)], size[(radii < 3) | (radii > 13)]
-    even = body.std() < 0.2 * body.mean() and hole.max() < 0.1 * body.mean()
+    even = body.std() < 0.2 * body.mean() and hole.max() < specks * body.mean()
     return bool(even and 290 <= np.count_nonzero(size) <= 350)
 
 

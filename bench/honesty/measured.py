@@ -34,8 +34,7 @@ def ring(rng, settings):
         settings = settings | {"method": sg.Auto(restarts=8)}
     seed = int(rng.integers(1 << 30))
     result = harness.quietly(sg.Fourier(y.shape), y, valid=valid, seed=seed, **settings)
-    right = patterns.is_the_ring(result.x)
-    return camera, result, right, not right
+    return camera, result, patterns.is_the_ring(result.x), not patterns.is_the_ring(result.x, 0.5)
 
 
 def sphere(rng, settings):

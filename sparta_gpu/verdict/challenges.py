@@ -11,7 +11,8 @@ from ..problem import columns
 from ..problem.problem import Problem
 from ..stages import twins
 from ..stages.exchanges import exchanged, regrown
-from ..stages.turns import shaken, turned
+from ..stages.turns import lit, shaken, turned
+from .criteria import weak
 from .findings import DISTINCT
 from .judge import Report
 
@@ -32,12 +33,12 @@ class Challenges:
                 fit.nonzeros,
                 fit.exact or found.reached,
                 found.referenced,
-                found.enveloped,
+                found.enveloped or (found.full and weak(found)),
             )
             for fit, found, _ in reports
         ]
         losses, nonzeros, *marks = np.array(facts).T
-        exact, referenced, enveloped = (mark > 0 for mark in marks)
+        exact, referenced, doubtful = (mark > 0 for mark in marks)
         weighty = power > (DISTINCT / 2) ** 2 * xp.sum(power, axis=1, keepdims=True)
         self._coherent = columns.coherent(model, weighty)
         self.local = ~referenced & columns.is_local(model)
@@ -46,7 +47,7 @@ class Challenges:
         self._few = (self._doubles >= 0) & ~referenced
         if self._few.any():
             self._few &= twins.few_bright(problem, z, np.sqrt(losses))
-        trapped = (self.local | enveloped | self._few) & ~exact
+        trapped = (self.local | doubtful | self._few) & ~exact
         # Which could be a local minimum or a chance twin, for all that these rivals can show.
         self.unsure = trapped | (self._few & (not twins.can_scan(problem)))
         # A real operator cannot tell a complex signal from its conjugate, but noise hides that.
@@ -59,6 +60,8 @@ class Challenges:
         yield from self._each(self._coherent, partial(exchanged, least=DISTINCT / 2))
         if problem.entries.free_phase:
             yield from self._each(self.local, partial(turned, least=DISTINCT / 4))
+        if not problem.prior.soft and (rows := np.flatnonzero(self.local & self.unsure).tolist()):
+            yield rows, lit(problem, take(z, rows))
         if rows := np.flatnonzero(self._dense).tolist():
             yield rows, shaken(problem.only(rows), take(z, rows))
         yield from self._twins(z, self._few)

@@ -34,6 +34,13 @@ def telling(found: Findings, widest: float = WIDEST) -> bool:
     return found.evidence > LOOSE_EVIDENCE and (found.looseness <= widest or found.explained)
 
 
+def weak(found: Findings) -> bool:
+    """Whether a partly wrong answer could fit as well."""
+    if found.close or (found.soft and found.referenced and telling(found, WIDEST_REFERENCED)):
+        return False
+    return not telling(found) or found.saving < LOOSE_MARGIN * found.cost
+
+
 _CUT_SHORT = (
     Criterion(
         "reference wave alone",
@@ -122,13 +129,7 @@ CRITERIA = (
     ),
     Criterion(
         "loose and weak",
-        lambda found: (
-            not (
-                found.close
-                or (found.soft and found.referenced and telling(found, WIDEST_REFERENCED))
-            )
-            and (not telling(found) or found.saving < LOOSE_MARGIN * found.cost)
-        ),
+        lambda found: weak(found) and not (found.full and found.looseness <= WIDEST),
         Status.POOR_FIT,
         _POOR + "which a partly wrong answer could reach." + _TRY,
     ),

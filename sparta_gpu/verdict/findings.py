@@ -40,6 +40,7 @@ class Findings(NamedTuple):
     unseen: float = 0.0  # share of the signal's entries that no reading depends on
     recentred: bool = False  # whether zero frequency seems to lie elsewhere
     enveloped: bool = False  # whether runs of readings differ in brightness
+    full: bool = False  # whether it keeps every entry, so that none can be missing
     soft: bool = False  # whether the prior shrinks what it keeps
     referenced: bool = False  # whether a strong reference wave leaves no false minima
     witness: Witness | None = None  # None unless the data are plain Fourier magnitudes
@@ -135,6 +136,7 @@ def _weighed(problem: Problem, fit: Fit, ending: Ending) -> Findings:
         saving=-fit.used * math.log(looseness),
         cost=cost + log_choose(fit.offered, fit.used),
         unseen=model.scales.unseen,
+        full=fit.nonzeros >= model.free,
         soft=problem.prior.soft,
         referenced=fit.reference > fit.energy / 2,
     )

@@ -21,7 +21,7 @@ from .status import SUCCESSES, Status, Verdict
 # many attempts in a row have found nothing else,
 PATIENCE = 8
 SURE = 3.0  # or at once if it saves this multiple of its cost
-IMPROVABLE = {*SUCCESSES, Status.POOR_FIT, Status.UNDERFIT}
+IMPROVABLE = {*SUCCESSES, Status.POOR_FIT, Status.UNDERFIT, Status.UNDERDETERMINED}
 CUT_SHORT = (Ending.OUT_OF_ITERATIONS, Ending.STOPPED)
 
 
