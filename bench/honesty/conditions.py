@@ -29,7 +29,7 @@ def signal(rng, setup, prior):
     units = np.zeros((k, *shape))
     units[np.arange(k), *np.nonzero(x)] = 1
     if prior == "dense tail":
-        x = x + pick(rng, 0.01, 0.05, 0.2, 0.4) * np.sqrt(k) / np.sqrt(n) * dense
+        x, units = x + pick(rng, 0.01, 0.05, 0.2, 0.4) * np.sqrt(k / n) * dense, None
     elif prior == "not sparse":
         x, units = ndimage.gaussian_filter(dense, pick(rng, 0, 0, 2), mode="wrap"), None
     elif prior == "one modulus":

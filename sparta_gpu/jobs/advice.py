@@ -1,5 +1,6 @@
 """Advice that has been tried: each likely mistake is mended, and the solve repeated briefly."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from ..operators.fourier import FarField
 from ..problem.camera import Detector
 from ..problem.response import DARKEST, FIT, pattern_axis
 from ..result import relative_error
-from ..verdict.findings import CLOSE
+from ..verdict.criteria import LOOSE_EVIDENCE
 from ..verdict.status import SUCCESSES, Status, Verdict
 from .frames import Frames
 from .request import Request
@@ -93,15 +94,21 @@ def _other_power_fits(request: Request, frames: Frames, y: np.ndarray) -> bool:
 
 
 def needs_advice(request: Request, verdict: Verdict) -> bool:
-    return request.advises and verdict.status in DOUBTFUL and verdict.looseness > CLOSE
+    return request.advises and verdict.status in DOUBTFUL and verdict.doubtful
 
 
 def advised(request: Request, frames: Frames, x: Array, verdict: Verdict, solve: Solver) -> Verdict:
     """The verdict on one signal, with the mend that helps most, if any helps."""
     recovered = verdict.status in SUCCESSES
-    start = backend_of(x).xp.reshape(x, (1, -1)) if recovered else frames.x0
-    brief = replace(request, method=Auto(restarts=_restarts(request) if start is None else 0))
+    start, restarts = frames.x0, _restarts(request)
+    if recovered and frames.offset is None:
+        start = backend_of(x).xp.reshape(x, (1, -1))
+    brief = replace(
+        request, method=Auto(restarts=0 if recovered or start is not None else restarts)
+    )
     bar, best = verdict.looseness / BETTER, verdict
+    if recovered:  # a smaller gain refutes it, if that is beyond chance and changes the answer
+        bar = max(bar, verdict.looseness * math.exp(-LOOSE_EVIDENCE / verdict.readings))
     for mend in list(mends(brief, frames, recovered)):
         try:
             other, (tried,) = solve(mend.request, frames._replace(x0=start))
@@ -110,13 +117,14 @@ def advised(request: Request, frames: Frames, x: Array, verdict: Verdict, solve:
         barred = mend.request.detector is not None and not request.method.takes_any_prior
         # A far closer fit refutes a success even if it is not the only one.
         sound = tried.status in SUCCESSES or (recovered and tried.status is Status.AMBIGUOUS)
-        if sound and tried.looseness < bar:
-            bar, best = (
-                tried.looseness,
-                verdict._replace(advice=f" {mend.advice}" + AUTO_ONLY * barred),
-            )
-            if recovered and _moved(x, other) > MISLED:
-                best = best._replace(status=Status.POOR_FIT, message=_MISLED)
+        if not sound or tried.looseness >= bar:
+            continue
+        misled = recovered and _moved(x, other) > MISLED
+        if misled or tried.looseness < verdict.looseness / BETTER:
+            advice = f" {mend.advice}" + AUTO_ONLY * barred
+            bar, best = tried.looseness, verdict._replace(advice=advice)
+        if misled:
+            best = best._replace(status=Status.POOR_FIT, message=_MISLED)
     return best
 
 

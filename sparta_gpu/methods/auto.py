@@ -99,6 +99,8 @@ def _reweight(problem: Problem, run: Run, best: Standings) -> None:
     """Refine the noisy answers once more in the caller's own weighting, if that is another."""
     if (rows := best.noisy) and (plain := problem.model.unweighted):
         outcome, won = refine_unweighted(problem.only(rows), plain, run, take(best.z, rows))
-        z, reports = assess(outcome)
-        z = carried(take(z, won), plain, problem.model)
-        best.restate([rows[i] for i in won], z, [reports[i] for i in won])
+        again = Standings(outcome.problem, 1)
+        again.enter(outcome)
+        again.settle(run)
+        z = carried(take(again.z, won), plain, problem.model)
+        best.restate([rows[i] for i in won], z, [again.reports[i] for i in won])

@@ -111,4 +111,4 @@ def _sparse_fit(problem: Problem, field: Array, like: Array) -> Array:
     back = problem.largest(problem.model.adjoint(field), sizes, problem.entries.positive)
     goal = problem.tol**2 * problem.readings.energy
     most = int(xp.max(sizes))
-    return problem.model.fit(back, problem.readings.amplitudes, None, goal, max(most, 1))[0]
+    return problem.model.fit(back, xp.abs(field), None, goal, max(most, 1))[0]

@@ -13,10 +13,8 @@ from ..stages import twins
 from ..stages.exchanges import exchanged, regrown
 from ..stages.turns import lit, shaken, turned
 from .criteria import weak
-from .findings import DISTINCT
+from .findings import DENSE, DISTINCT
 from .judge import Report
-
-DENSE = 0.25  # share of nonzeros beyond which sparsity no longer singles out one answer
 
 Rivals = tuple[list[int], Array]  # rows, and a guess for each
 

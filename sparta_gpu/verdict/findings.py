@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays.backend import Array, to_host
 from ..arrays.rows import take
-from ..problem.columns import spanned
+from ..problem.columns import is_local, spanned
 from ..problem.problem import Problem, log_choose
 from ..problem.sparsity import MOST_FREEDOM
 from ..stages.driver import Ending
@@ -22,6 +22,7 @@ from .centring import recentred
 from .residuals import Fit, Response
 
 DISTINCT = 0.1  # the relative distance at which a fit is another answer; if exact, its square
+DENSE = 0.25  # unknowns an entry, or a reading, beyond which sparsity singles out no answer
 LEAST_EVIDENCE = 5.0  # nats; a chance fit gets this far less than once in a hundred
 # A residual within this share of the readings' spread means an error below DISTINCT, even if none
 # of it is noise.
@@ -86,7 +87,12 @@ def examine(
     found = [_weighed(problem, fit, ending) for fit, ending in zip(fits, endings, strict=True)]
     for i in recentred(problem, z):
         found[i] = found[i]._replace(recentred=True)
-    if rows := [i for i, fit in enumerate(fits) if not fit.exact or fit.used < fit.offered]:
+    # Only under a local operator can an entry hide in the readings that were set aside.
+    if rows := [
+        i
+        for i, fit in enumerate(fits)
+        if not fit.exact or (fit.used < fit.offered and is_local(model))
+    ]:
         part, z, field = problem.only(rows), take(z, rows), take(field, rows)
         # Clutter under a low-pass is held back by a soft prior on purpose.
         blind = problem.prior.soft and model.can.bandwidth < 1

@@ -8,7 +8,7 @@ from ..arrays.backend import Array, to_host
 from ..stages.driver import Ending
 from ..stages.refinement import Outcome
 from .criteria import first_that_applies
-from .findings import Findings, examine
+from .findings import DENSE, Findings, examine
 from .residuals import Fit, measure
 from .status import SUCCESSES, Verdict
 
@@ -34,6 +34,8 @@ class Report(NamedTuple):
             whole_residual=math.sqrt(fit.whole_loss / max(fit.whole_energy, 1e-300)),
             short=test.status in SUCCESSES and found.underfit and not (found.soft or found.witness),
             looseness=found.looseness,
+            doubtful=not (found.exact or (found.close and found.freedom < DENSE)),
+            readings=fit.used,
             fitted=fitted,
         )
 

@@ -60,10 +60,10 @@ class Standings:
         ]
 
     def restate(self, rows: list[int], z: Array, reports: list[Report]) -> None:
-        """The same answers, refined further."""
+        """The same answers, refined further and challenged anew."""
         self.z = put(self.z, rows, z)
         for row, report in zip(rows, reports, strict=True):
-            self.reports[row] = _with_standing(report, self.reports[row].found)
+            self.reports[row] = report.noting(alone=self.reports[row].found.alone)
 
     def attempt(self, start: starts.Start, run: Run) -> None:
         self.enter(_refined(run, *start(self._problem.only(self.open), run)))
@@ -91,7 +91,7 @@ class Standings:
         for row in self._unchallenged:  # each challenge still finds a better one
             self.reports[row] = self.reports[row].noting(contested=True)
         for row in self._fooled - self._confirmed:
-            if not (self.reports[row].found.exact or self.reports[row].found.reached):
+            if not _overwhelming(self.reports[row].found):
                 self.reports[row] = self.reports[row].noting(alone=True)
         self.open = [row for row in self.open if not self._over(row)]
 
@@ -134,11 +134,15 @@ class Standings:
         problem = _as_judged(problem, held)
         z, reports = assess(refine(problem, run, iterate_at(problem, lit(problem, held))))
         pairs = [(self.reports[row], report) for row, report in zip(rows, reports, strict=True)]
-        for row, (old, new), relation in zip(
-            rows, pairs, relations(problem, held, z, pairs), strict=True
-        ):
-            if relation is Relation.DECIDED and new.found.evidence > old.found.evidence:
-                self.reports[row] = old.noting(outgrown=new.fit.nonzeros > old.fit.nonzeros)
+        found, won = relations(problem, held, z, pairs), []
+        for i, (row, (old, new), relation) in enumerate(zip(rows, pairs, found, strict=True)):
+            if relation is Relation.SAME:
+                continue
+            if new.fit.nonzeros <= self._problem.prior.most(problem.model):
+                won += [i] * self._wins(row, new, relation, independent=False)
+            elif new.found.evidence > old.found.evidence + LOOSE_EVIDENCE:
+                self.reports[row] = old.noting(outgrown=True)
+        self.z = put(self.z, [rows[i] for i in won], take(z, won)) if won else self.z
 
     def _weigh(self, rows: list[int], outcome: Outcome, independent: bool) -> None:
         z, reports = assess(outcome)
@@ -221,8 +225,12 @@ def _as_judged(problem: Problem, z: Array) -> Problem:
     return problem._replace(detector=problem.detector.as_read())
 
 
+def _overwhelming(found: Findings) -> bool:
+    return found.exact or found.reached or found.saving > SURE * (found.cost + LOOSE_EVIDENCE)
+
+
 def _sure(found: Findings) -> bool:
-    return found.close or found.freedom == 0 or found.saving > SURE * (found.cost + LOOSE_EVIDENCE)
+    return found.close or found.freedom == 0 or _overwhelming(found)
 
 
 def _may_lack_entries(found: Findings, local: bool) -> bool:
