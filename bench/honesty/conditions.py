@@ -102,15 +102,12 @@ def explained(setup, x, units, deviation):
 
 
 def twinned(setup, x):
-    """Whether x has other answers by design, or falls into parts that share no reading."""
+    """Whether x has other answers: by design, its conjugate, or parts that share no reading."""
     places = np.flatnonzero(x)
-    if (
-        np.any(setup.twinned * x)
-        or setup.signal == "nonnegative"
-        or setup.offset
-        or places.size > 99
-    ):
-        return np.any(setup.twinned * x)
+    if setup.twinned(x) or (np.iscomplexobj(x) and np.isrealobj(setup.apply(x.real))):
+        return True
+    if setup.signal == "nonnegative" or setup.offset or places.size == x.size:
+        return False
     units = (np.arange(x.size) == places[:, None]).reshape(-1, *x.shape)
     reached = np.array([np.abs(setup.apply(1.0 * unit)).ravel() > 1e-12 for unit in units])
     return csgraph.connected_components(reached @ reached.T)[0] > 1

@@ -20,7 +20,7 @@ class Setup(NamedTuple):
     signal: str
     k: int
     offset: Any = None
-    twinned: Any = False  # the entries that have other answers by design, so that none is right
+    twinned: Callable = lambda x: False  # whether x has other answers, so that none is right
 
 
 def pick(rng, *choices):
@@ -80,19 +80,28 @@ def dictionary(rng):
 def masked_dft(rng):
     count = pick(rng, 1, 2, 3)
     A = np.vstack([scipy.linalg.dft(128, "sqrtn") * phases(rng, 128) for _ in range(count)])
-    return matrix(A, pick(rng, 4, 8, 16), twinned=count == 1)
+    return matrix(A, pick(rng, 4, 8, 16), twinned=lambda x: count == 1)
 
 
 def signed_hadamards(rng):
     signs = rng.choice([-1.0, 1.0], (pick(rng, 2, 4), 1, 128))
-    return matrix(np.vstack(scipy.linalg.hadamard(128) * signs), pick(rng, 4, 8, 16))
+    relative = (signs * signs[0])[:, 0]
+
+    def twinned(x):
+        """Whether the signs recur on the support under some shift by exclusive or."""
+        places = np.flatnonzero(x)
+        ratios = relative[:, places ^ np.arange(1, 128)[:, None]] * relative[:, None, places]
+        return (ratios == ratios[..., :1]).all(axis=(0, 2)).any()
+
+    A = np.vstack(scipy.linalg.hadamard(128) * signs)
+    return matrix(A, pick(rng, 4, 8, 16), twinned=twinned)
 
 
 def equal_columns(rng):
     A = problems.gaussian(rng, (200, 256), pick(rng, False, True))
     pairs = rng.choice(256, (2, 20), replace=False)
     A[:, pairs[0]] = A[:, pairs[1]]
-    return matrix(A, pick(rng, 4, 8), twinned=np.isin(np.arange(256), pairs))
+    return matrix(A, pick(rng, 4, 8), twinned=lambda x: x[pairs].any())
 
 
 def _masks(rng, side):

@@ -81,6 +81,13 @@ def is_local(model: Model) -> bool:
     return bool(remembered(model, _evenness) < LOCAL)
 
 
+def common(model: Model) -> float:
+    """The share of a column's power that all columns have in common, as 0/1 columns do."""
+    if not model.can.columns or model.n < SKETCHED:
+        return 0.0
+    return float(np.sum(np.abs(remembered(model, _sketch)[0].mean(axis=1)) ** 2))
+
+
 def coherent(model: Model, marks: Array) -> np.ndarray:
     """The rows of `marks` in which a marked column has a nearly parallel one."""
     xp = model.backend.xp

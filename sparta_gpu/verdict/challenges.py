@@ -45,7 +45,7 @@ class Challenges:
         self._few = (self._doubles >= 0) & ~referenced
         if self._few.any():
             self._few &= twins.few_bright(problem, z, np.sqrt(losses))
-        trapped = (self.local | doubtful | self._few) & ~exact
+        trapped = (self.local | self._coherent | doubtful | self._few) & ~exact
         # Which could be a local minimum or a chance twin, for all that these rivals can show.
         self.unsure = trapped | (self._few & (not twins.can_scan(problem)))
         # A real operator cannot tell a complex signal from its conjugate, but noise hides that.

@@ -49,6 +49,7 @@ class Findings(NamedTuple):
     # What other estimates have shown.
     rivalled: bool = False  # another signal gives the same magnitudes
     contested: bool = False  # another fits differently, and the readings do not side with this one
+    unsure: bool = False  # its operator has local minima that fit closely
     alone: bool = False  # it could be a local minimum, and no other start has found it
     outgrown: bool = False  # another with more than k nonzeros fits far better
     # The rest are symptoms in the residual.

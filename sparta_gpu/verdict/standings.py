@@ -115,7 +115,9 @@ class Standings:
         for i in (challenges.unsure | challenges.conjugable).nonzero()[0].tolist():
             alone = bool(challenges.unsure[i]) and rows[i] not in self._confirmed
             rivalled = bool(challenges.conjugable[i]) or self.reports[rows[i]].found.rivalled
-            self.reports[rows[i]] = self.reports[rows[i]].noting(alone=alone, rivalled=rivalled)
+            self.reports[rows[i]] = self.reports[rows[i]].noting(
+                unsure=bool(challenges.unsure[i]), alone=alone, rivalled=rivalled
+            )
         for chosen, guess in challenges:
             some = _as_judged(part.only(chosen), take(z, chosen))
             outcome = refine(some, run, iterate_at(some, guess))
@@ -254,7 +256,7 @@ def _meaningful(found: Findings) -> bool:
 
 
 def _with_standing(report: Report, old: Findings) -> Report:
-    standing = "rivalled", "contested", "alone", "outgrown"
+    standing = "rivalled", "contested", "unsure", "alone", "outgrown"
     return report.noting(**{name: getattr(old, name) for name in standing})
 
 
