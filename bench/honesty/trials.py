@@ -11,7 +11,8 @@ import numpy as np
 import sparta_gpu as sg
 
 from .. import harness
-from . import conditions, kinds, measured
+from ..problems import DATA
+from . import conditions, kinds, measured, unseen
 
 
 class Outcome(NamedTuple):
@@ -23,7 +24,15 @@ class Outcome(NamedTuple):
     wrong: bool
 
 
-SIMULATED = kinds.KINDS
+UNSEEN = unseen.KINDS
+SIMULATED = kinds.KINDS | UNSEEN
+
+
+def available():
+    """The kinds, less those of measured data if that is absent."""
+    return [
+        kind for kind in (*SIMULATED, *measured.KINDS) if DATA.is_dir() or "measured" not in kind
+    ]
 
 
 def draw(kind, seed):
