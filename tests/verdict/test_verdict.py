@@ -4,19 +4,10 @@ import numpy as np
 import pytest
 
 import sparta_gpu as sg
-from bench import honesty
 from bench.problems import dense_problem, gaussian, quarter_masks, sparse_signal
 from helpers import METHODS, error, image_problem, quietly
 
 BRIEFLY = sg.Auto(restarts=3)
-
-
-def test_claims_and_denials_over_mixed_problems():
-    outcomes = [honesty.trial((seed, 8, "cpu")) for seed in range(150)]
-    assert sum(outcome.right for outcome in outcomes) > 50
-    assert sum(outcome.wrong for outcome in outcomes) > 20
-    assert sum(outcome.wrong and outcome.claimed for outcome in outcomes) <= 1
-    assert sum(outcome.right and not outcome.claimed for outcome in outcomes) <= 3
 
 
 @pytest.mark.parametrize(

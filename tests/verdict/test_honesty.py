@@ -1,0 +1,24 @@
+"""A sample of the benchmark of claims and denials."""
+
+import numpy as np
+
+from bench.honesty import conditions, trials
+
+
+def test_a_third_of_at_least_25_kinds_were_not_tuned_on():
+    kinds = {*trials.SIMULATED, *trials.measured.KINDS}
+    assert 25 <= len(kinds) <= 3 * len(trials.UNSEEN)
+
+
+def test_claims_and_denials_over_every_kind():
+    outcomes = [trials.trial(kind, seed, 4) for kind in trials.available() for seed in (0, 1)]
+    assert sum(outcome.right for outcome in outcomes) > 20
+    assert sum(outcome.wrong for outcome in outcomes) > 10
+    assert sum(outcome.wrong and outcome.claimed for outcome in outcomes) <= 1
+    assert sum(outcome.right and not outcome.claimed for outcome in outcomes) <= 2
+
+
+def test_parts_that_share_no_reading_count_as_twinned():
+    setup = trials.kinds.matrix(np.array([[1.0, 1, 0], [1, -2, 0], [0, 0, 1]]), 2)
+    assert conditions.twinned(setup, np.array([1.0, 0, 1]))
+    assert not conditions.twinned(setup, np.array([1.0, 1, 0]))

@@ -1,0 +1,160 @@
+"""Operators under which a close fit need not be the answer."""
+
+import re
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+
+import sparta_gpu as sg
+from bench.honesty import kinds
+from bench.problems import dense_problem, gaussian, quarter_masks, sparse_signal, with_hot_pixels
+from helpers import error, image_problem, quietly
+
+BRIEFLY = sg.Auto(restarts=4)
+SEEDS = range(4)
+
+
+def sparse_matrix(rng):
+    A = scipy.sparse.csr_array(1.0 * (rng.random((300, 256)) < 0.03))
+    return A, sparse_signal(rng, 256, 10, "nonnegative"), {"signal": "nonnegative"}
+
+
+def short_time(rng):
+    window = np.r_[np.hanning(34)[1:-1], np.zeros(96)]
+    waves = np.exp(-2j * np.pi * np.outer(np.arange(32), np.arange(128)) / 32)
+    A = np.vstack([waves * np.roll(window, start) for start in range(0, 128, 8)])
+    return A, sparse_signal(rng, 128, 30, "complex"), {"k": 30}
+
+
+def dictionary(rng):
+    atoms = np.exp(2j * np.pi * np.outer(np.arange(64), np.arange(256)) / 256)
+    return gaussian(rng, (200, 64), True) @ atoms, sparse_signal(rng, 256, 4, "complex"), {}
+
+
+def dense_signal(rng):
+    return kinds.phases(rng, (256, 64)), gaussian(rng, 64, True), {}
+
+
+def bright_points(rng):
+    A = sg.CodedDiffraction(quarter_masks(rng, 2, (32, 32)))
+    return A, sparse_signal(rng, (32, 32), 12), {"signal": "real"}
+
+
+@pytest.mark.parametrize(
+    "case", [sparse_matrix, short_time, dictionary, dense_signal, bright_points]
+)
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_search_does_not_give_up(case, seed):
+    A, x, told = case(np.random.default_rng(seed))
+    assert error(sg.solve(A, abs(A @ x), **told), x) < 1e-5
+
+
+@pytest.mark.parametrize("case", [short_time, dictionary, bright_points])
+def test_noisy_answers_stand_and_local_minima_do_not(case):
+    runs = []
+    for seed in SEEDS:
+        A, x, told = case(rng := np.random.default_rng(seed))
+        y = abs(A @ x)
+        y = y + 0.01 * np.sqrt(np.mean(y**2)) * rng.standard_normal(y.shape)
+        result = quietly(A, y, **told, method=sg.Auto(restarts=12))
+        runs.append((result.success, error(result, x) < 0.1))
+    assert (True, False) not in runs
+    assert runs.count((True, True)) >= 3
+
+
+def masked_dft(rng):
+    A = scipy.linalg.dft(64, "sqrtn") * kinds.phases(rng, 64)
+    return A, sparse_signal(rng, 64, 4, "complex")
+
+
+def equal_columns(rng):
+    A, x = gaussian(rng, (200, 256)), sparse_signal(rng, 256, 4)
+    A[:, np.flatnonzero(x == 0)[0]] = A[:, abs(x).argmax()]
+    return A, x
+
+
+def unlinked_parts(rng):
+    A = scipy.linalg.block_diag(*gaussian(rng, (4, 40, 10)))
+    return A, np.tile(np.eye(10)[3] + np.eye(10)[7], 4) * rng.uniform(1, 2, 40)
+
+
+@pytest.mark.parametrize("case", [masked_dft, equal_columns, unlinked_parts])
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_the_truth_itself_is_not_claimed_if_it_has_a_twin(place, case, noise):
+    A, x = case(rng := np.random.default_rng(0))
+    y = abs(A @ x) * (1 + noise * rng.standard_normal(len(A)))
+    assert quietly(place(A), place(y), x0=place(x)).status == "ambiguous"
+
+
+def test_a_twin_is_found_despite_hot_pixels():
+    A, x = masked_dft(rng := np.random.default_rng(0))
+    assert quietly(A, with_hot_pixels(rng, abs(A @ x)), 4, x0=x).status == "ambiguous"
+
+
+@pytest.mark.parametrize("method", ["auto", "sparta"])
+def test_a_twin_is_found_through_a_pair_of_functions(method):
+    A, x, y = image_problem(0, (16, 16), 2, 2, "real")
+    pair = sg.as_operator((A.forward, A.adjoint), in_shape=x.shape)
+    assert quietly(pair, y, 2, signal="real", x0=x, method=method).status == "ambiguous"
+
+
+def test_bright_and_dark_frames_are_no_evidence():
+    rng = np.random.default_rng(0)
+    masks = quarter_masks(rng, 3, (16, 16)) * np.array([0.03, 1, 30])[:, None, None]
+    A = sg.CodedDiffraction(masks)
+    y = rng.permuted(abs(A @ gaussian(rng, (16, 16), True)).reshape(3, -1), axis=1)
+    pair = sg.as_operator((A.forward, A.adjoint), in_shape=(16, 16))
+    result = quietly(pair, y.reshape(masks.shape), 10, method=BRIEFLY)
+    assert "which a wrong answer could reach" in result.message
+
+
+@pytest.mark.parametrize("gain, blur", [(0.01, 0), (0, 0.05)])
+def test_small_faults_of_calibration_cost_no_success(gain, blur):
+    rng = np.random.default_rng(0)
+    masks, x = quarter_masks(rng, 2, (48, 48)), sparse_signal(rng, (48, 48), 70, "nonnegative")
+    y = abs(sg.CodedDiffraction(masks) @ x) ** 2 * (1 + gain * np.array([-1, 1]))[:, None, None]
+    A = sg.CodedDiffraction(masks * np.exp(1j * blur * rng.standard_normal(masks.shape)))
+    result = sg.solve(A, y, signal="nonnegative", measured="intensity")
+    assert error(result, x) < 0.02
+    assert result.iterations < 100
+
+
+def test_frames_that_are_centred_untold_are_noticed():
+    A, x, _ = image_problem(0, (32, 32), 2, 40, "nonnegative")
+    result = quietly(A, np.fft.fftshift(abs(A @ x), axes=(1, 2)), method=BRIEFLY)
+    assert not result.success
+    assert "centered=True" in result.message
+
+
+def test_an_entry_that_lights_readings_of_its_own_is_missed():
+    A, x, told = sparse_matrix(np.random.default_rng(0))
+    x = np.where(x > 0, 0.3, 0)
+    x[np.flatnonzero(x)[:8]] = 1
+    assert quietly(A, A @ x, 8, **told, x0=np.floor(x)).status == "underfit"
+
+
+def test_a_tail_under_a_mean_is_not_taken_for_noise():
+    A, x, _ = dense_problem(0, 600, 600, 3, "0/1")
+    x = x + 0.4 * np.linalg.norm(x) * gaussian(np.random.default_rng(1), 600) / np.sqrt(600)
+    assert quietly(A, abs(A @ x), method=BRIEFLY).status == "underfit"
+
+
+def test_the_message_gives_the_residual_over_all_readings():
+    A, x, y = dense_problem(0, 400, 200, 5)
+    hot = with_hot_pixels(np.random.default_rng(0), y)
+    result = sg.solve(A, hot)
+    whole = float(
+        re.search(r"outliers: 20; with them the residual is ([\d.]+)\.", result.message)[1]
+    )
+    assert whole == pytest.approx(np.linalg.norm(hot - y) / np.linalg.norm(hot), abs=0.01)
+    assert error(result, x) < 1e-6
+
+
+def test_a_dense_fit_does_not_hide_a_dark_level():
+    H = sg.Propagation((24, 24), wavelength=0.5, pixel=1, distance=[25, 50])
+    y = abs(2 + H @ sparse_signal(np.random.default_rng(0), (24, 24), 10)) ** 2 + 1.2
+    result = quietly(H, y, offset=2.0, signal="real", measured="intensity", method=BRIEFLY)
+    assert not result.success
+    assert 'dark="fit"' in result.message
