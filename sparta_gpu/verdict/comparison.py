@@ -2,6 +2,7 @@
 
 import math
 from enum import Enum, auto
+from typing import NamedTuple
 
 from ..arrays.backend import Array, to_host
 from ..problem.problem import EXACT, Problem
@@ -13,50 +14,62 @@ class Relation(Enum):
     SAME = auto()  # one answer, as far as the noise allows
     TWINS = auto()  # two answers with the same magnitudes
     UNDECIDED = auto()  # two answers with different magnitudes, and neither is borne out
+    SIMPLER = auto()  # two ways to make one field, and the better one is much the shorter
     DECIDED = auto()  # the readings side with the better one
+
+
+class Gaps(NamedTuple):
+    """Sums of squared differences."""
+
+    signal: float
+    field: float
+    magnitudes: float
+    size: float  # the first estimate's own sum of squares
+    terms: float  # the difference in the terms that are more than rounding
 
 
 def relations(
     problem: Problem, z: Array, other: Array, pairs: list[tuple[Report, Report]]
 ) -> list[Relation]:
-    xp, dot = problem.xp, problem.kernels.dot
-    change = problem.readings.in_use(xp.abs(problem.field(z)) - xp.abs(problem.field(other)))
-    if problem.offset is None:
-        overlap = xp.sum(xp.conj(other) * z, axis=1, keepdims=True)
-        other = other * (overlap / xp.maximum(xp.abs(overlap), 1e-30))
-    gaps = xp.sqrt(dot(z - other, z - other) / xp.maximum(dot(z, z), 1e-30))
-    floor = EXACT**2 * problem.readings.energy
-    surplus = (
-        problem.prior.terms(problem, z, floor)[0] - problem.prior.terms(problem, other, floor)[0]
-    )
-    sums = to_host(xp.stack([gaps, dot(change, change), dot(z, z), surplus])).T.tolist()
-    return [_relation(problem, pair, *row) for pair, row in zip(pairs, sums, strict=True)]
+    xp, dot, used = problem.xp, problem.kernels.dot, problem.readings
+
+    def squared(ours: Array, theirs: Array) -> Array:
+        if problem.offset is None:
+            overlap = xp.sum(xp.conj(theirs) * ours, axis=1, keepdims=True)
+            theirs = theirs * (overlap / xp.maximum(xp.abs(overlap), 1e-30))
+        return dot(ours - theirs, ours - theirs)
+
+    ours, theirs = problem.field(z), problem.field(other)
+    change = used.in_use(xp.abs(ours) - xp.abs(theirs))
+    terms = [problem.prior.terms(problem, one, EXACT**2 * used.energy)[0] for one in (z, other)]
+    sums = squared(z, other), squared(ours, theirs), dot(change, change), dot(z, z)
+    rows = to_host(xp.stack([*sums, xp.abs(terms[0] - terms[1])])).T.tolist()
+    return [_relation(problem, pair, Gaps(*row)) for pair, row in zip(pairs, rows, strict=True)]
 
 
-def _relation(
-    problem: Problem,
-    pair: tuple[Report, Report],
-    gap: float,
-    change: float,
-    size: float,
-    surplus: float,
-) -> Relation:
-    """If the better fit were the truth, the other would lose all of `change` to it. If both are
-    wrong, it loses little of that."""
-    (other, worse, _), (fit, found, _) = sorted(pair, key=lambda report: report.found.evidence)
-    absorbed = found.freedom / max(1 - found.freedom, 1e-3) * fit.loss * problem.model.field_dims
-    by_noise = 3 * math.sqrt(absorbed / max(size * problem.model.can.bandwidth, 1e-30))
-    if gap <= max(by_noise, DISTINCT**2 if fit.exact else DISTINCT):
+def _relation(problem: Problem, pair: tuple[Report, Report], gaps: Gaps) -> Relation:
+    worse, better = sorted(pair, key=lambda report: report.found.evidence)
+    (fit, found, _), model = better, problem.model
+    absorbed = found.freedom / max(1 - found.freedom, 1e-3) * fit.loss * model.field_dims
+    by_noise = 3**2 * absorbed / model.can.bandwidth
+    if gaps.signal <= max(by_noise, (DISTINCT**2 if fit.exact else DISTINCT) ** 2 * gaps.size):
         return Relation.SAME
-    if fit.exact and other.exact and fit.used == other.used and abs(surplus) < 1:
-        return Relation.TWINS  # whatever traces of rounding make one of them cost more
-    margin, due = (
-        found.evidence - worse.evidence,
-        fit.used / 2 * math.log1p(change / fit.telling_loss),
-    )
-    borne_out = (
-        max(margin, found.saving - worse.saving) > due / 2 or other.used < fit.used == fit.offered
-    )
-    if margin > LEAST_EVIDENCE and (borne_out or (fit.exact and fit.used == fit.offered)):
-        return Relation.DECIDED
-    return Relation.TWINS if change < fit.telling_loss else Relation.UNDECIDED
+    if _is_borne_out(better, worse, gaps):
+        return Relation.SIMPLER if gaps.field < fit.telling_loss else Relation.DECIDED
+    return Relation.TWINS if gaps.magnitudes < fit.telling_loss else Relation.UNDECIDED
+
+
+def _is_borne_out(better: Report, worse: Report, gaps: Gaps) -> bool:
+    """If the better fit were the truth, the other would lose to it all that their magnitudes
+    differ by. If both are wrong, it loses little of that."""
+    (fit, found, _), margin = better, better.found.evidence - worse.found.evidence
+    if margin <= LEAST_EVIDENCE:
+        return False
+    if fit.exact and worse.fit.exact and fit.used == worse.fit.used:
+        return gaps.terms >= 1  # else only traces of rounding make one of them cost more
+    if fit.used == fit.offered and (fit.exact or worse.fit.used < fit.used):
+        return True
+    if found.leftover > 0 and gaps.magnitudes < fit.telling_loss < gaps.field:
+        return False  # they differ by less than what neither explains
+    due = fit.used / 2 * math.log1p(gaps.magnitudes / fit.telling_loss)
+    return max(margin, found.saving - worse.found.saving) > due / 2

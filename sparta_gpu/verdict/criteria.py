@@ -85,14 +85,6 @@ CRITERIA = (
     *_CUT_SHORT,
     _TOO_FREE,
     Criterion(
-        "a rival fits as well",
-        lambda found: found.rivalled,
-        Status.AMBIGUOUS,
-        "Not recovered: the measurements are ambiguous, since another signal (mirrored, shifted, "
-        "conjugated or the like) gives the same magnitudes, as with plain Fourier data. Add a "
-        "random mask, another pattern or a reference wave.",
-    ),
-    Criterion(
         "exact by chance",
         lambda found: found.exact and found.evidence <= LEAST_EVIDENCE,
         Status.UNDERDETERMINED,
@@ -120,6 +112,14 @@ CRITERIA = (
         Status.UNDERFIT,
         "Not recovered: {k} nonzeros leave a residual of {residual:.2g}, and more of them fit far "
         "better. Try a larger k, or none.",
+    ),
+    Criterion(
+        "a rival fits as well",
+        lambda found: found.rivalled,
+        Status.AMBIGUOUS,
+        "Not recovered: the measurements are ambiguous, since another signal (mirrored, shifted, "
+        "conjugated or the like) gives the same magnitudes, as with plain Fourier data. Add a "
+        "random mask, another pattern or a reference wave.",
     ),
     Criterion(
         "a different fit is as good",

@@ -34,7 +34,10 @@ class Report(NamedTuple):
             whole_residual=math.sqrt(fit.whole_loss / max(fit.whole_energy, 1e-300)),
             short=test.status in SUCCESSES and found.underfit and not (found.soft or found.witness),
             looseness=found.looseness,
-            doubtful=not found.exact and (found.unsure or found.freedom > DENSE or not found.close),
+            doubtful=not found.exact
+            and (
+                fit.used < fit.offered or found.unsure or found.freedom > DENSE or not found.close
+            ),
             readings=fit.used,
             fitted=fitted,
         )

@@ -90,25 +90,30 @@ def measure(problem: Problem, z: Array, field: Array) -> list[Fit]:
 def envelope(problem: Problem, field: Array) -> list[float]:
     """The share of the readings' spread that is left once each run has its own mean and spread.
 
-    Bright and dark frames, or a spectrum that decays, are no evidence for an estimate.
+    Bright and dark frames, or a spectrum that decays, are no evidence for an estimate. Nor can a
+    dark run's small residual vouch for a bright one's.
     """
-    xp, used = problem.xp, problem.readings
-    psi, norms = used.amplitudes, problem.model.scales.row_norms
+    xp, used, norms = problem.xp, problem.readings, problem.model.scales.row_norms
+    psi = used.amplitudes
+    misses = blocks(xp, used.in_use(xp.abs(xp.abs(field) - psi)))
     psi = psi if norms is None else psi / (norms + 1e-30)  # known gains are already discounted
     psi, present = blocks(xp, used.in_use(psi)), xp.astype(blocks(xp, used.present), psi.dtype)
 
-    def spreads(*axes: int) -> Array:
+    def mean(values: Array, *axes: int) -> Array:
         count = xp.maximum(xp.sum(present, axis=axes, keepdims=True), 1.0)
-        mean = xp.sum(psi, axis=axes, keepdims=True) / count
-        deviation = xp.sum(xp.abs(psi - mean) * present, axis=axes, keepdims=True) / count
-        return xp.maximum(SPREAD_PER_DEVIATION * deviation, noise[:, None, None])
+        return xp.sum(values * present, axis=axes, keepdims=True) / count
 
-    noise = xp.sqrt(used.misfit(field)[1] / used.count) + 1e-30
+    def tightness(*axes: int) -> Array:
+        spread = SPREAD_PER_DEVIATION * mean(xp.abs(psi - mean(psi, *axes)), *axes)
+        miss = xp.maximum(SPREAD_PER_DEVIATION * mean(misses, *axes), noise)
+        return xp.maximum(spread / miss, 1.0)
+
+    noise = xp.sqrt(mean(misses**2, 1, 2)) + 1e-30
     counts = xp.sum(present, axis=2)
-    logs = counts * xp.log(spreads(2) / spreads(1, 2))[:, :, 0] + xp.log(xp.maximum(counts, 1.0))
-    return list(
-        to_host(xp.exp(xp.minimum(xp.sum(logs, axis=1) / xp.sum(counts, axis=(1,)), 0.0))).tolist()
-    )
+    costs = xp.log(xp.maximum(counts, 1.0))  # of a run's mean and spread
+    logs = counts * xp.log(tightness(2) / tightness(1, 2))[:, :, 0] + costs
+    shares = xp.exp(xp.minimum(xp.sum(logs, axis=1) / xp.sum(counts, axis=1), 0.0))
+    return list(to_host(shares).tolist())
 
 
 def tail_can_hide(problem: Problem) -> bool:

@@ -170,6 +170,7 @@ class Standings:
     def _wins(self, row: int, new: Report, relation: Relation, independent: bool) -> bool:
         """Whether the new estimate takes the place of the old. Either way the standing is noted."""
         old, same = self.reports[row], relation is Relation.SAME
+        found_again = same or relation is Relation.SIMPLER
         gain = new.found.evidence - old.found.evidence
         undecided = relation in (Relation.TWINS, Relation.UNDECIDED)
         better = gain > LEAST_EVIDENCE * undecided
@@ -181,11 +182,11 @@ class Standings:
             best = new
             self._unchallenged.add(row)
             self._left[row] = self._patience
-            if not same:
+            if not found_again:
                 self._confirmed.discard(row)
-        if not same and _passes((old if better else new).found):
+        if not found_again and _passes((old if better else new).found):
             self._fooled.add(row)
-        if same and independent:
+        if found_again and independent and (self._revises or same or not better):
             self._confirmed.add(row)
             best = best.noting(alone=False)
         elif relation is Relation.TWINS:

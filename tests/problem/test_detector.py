@@ -1,5 +1,7 @@
 """Readings, and the effects that revise them."""
 
+from functools import cache
+
 import numpy as np
 
 import sparta_gpu as sg
@@ -11,8 +13,13 @@ from sparta_gpu.problem.outliers import Outliers
 from sparta_gpu.problem.scaling import scaled_model
 
 
+@cache  # a model does not keep its operator alive
+def matrix(m):
+    return sg.as_operator(np.ones((m, 2)))
+
+
 def detector_for(psi):
-    backend, A = backend_of(psi), sg.as_operator(np.ones((psi.shape[1], 2)))
+    backend, A = backend_of(psi), matrix(psi.shape[1])
     count, real = backend.full(psi.shape[0], psi.shape[1], float), np.dtype(float)
     readings = Readings(backend, psi, count, backend.kernels.dot(psi, psi), complete=True)
     model = scaled_model(Spaces(A, None, backend, real, real), Scaling.BOTH, None)

@@ -125,7 +125,7 @@ def test_frames_that_are_centred_untold_are_noticed():
     A, x, _ = image_problem(0, (32, 32), 2, 40, "nonnegative")
     result = quietly(A, np.fft.fftshift(abs(A @ x), axes=(1, 2)), method=BRIEFLY)
     assert not result.success
-    assert "centered=True" in result.message
+    assert "`centered`" in result.message
 
 
 def test_an_entry_that_lights_readings_of_its_own_is_missed():
