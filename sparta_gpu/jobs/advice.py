@@ -106,7 +106,8 @@ def advised(request: Request, frames: Frames, x: Array, verdict: Verdict, solve:
     brief = replace(
         request, method=Auto(restarts=0 if recovered or start is not None else restarts)
     )
-    bar, best = verdict.looseness / BETTER, verdict
+    far_better = min(verdict.looseness, 1) / BETTER  # a flat field would fit to 1
+    bar, best = far_better, verdict
     if recovered:  # a smaller gain refutes it, if that is beyond chance and changes the answer
         bar = max(bar, verdict.looseness * math.exp(-LOOSE_EVIDENCE / verdict.readings))
     for mend in list(mends(brief, frames, recovered)):
@@ -120,7 +121,7 @@ def advised(request: Request, frames: Frames, x: Array, verdict: Verdict, solve:
         if not sound or tried.looseness >= bar:
             continue
         misled = recovered and _moved(x, other) > MISLED
-        if misled or tried.looseness < verdict.looseness / BETTER:
+        if misled or tried.looseness < far_better:
             advice = f" {mend.advice}" + AUTO_ONLY * barred
             bar, best = tried.looseness, verdict._replace(advice=advice)
         if misled:

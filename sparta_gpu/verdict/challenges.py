@@ -25,18 +25,10 @@ class Challenges:
     def __init__(self, problem: Problem, z: Array, reports: list[Report]) -> None:
         self._problem, self._z = problem, z
         xp, model, power = problem.xp, problem.model, problem.kernels.power(z)
-        facts = [
-            (
-                fit.loss / fit.energy,
-                fit.nonzeros,
-                fit.exact or found.reached,
-                found.referenced,
-                found.enveloped or (found.full and weak(found)),
-            )
-            for fit, found, _ in reports
-        ]
-        losses, nonzeros, *marks = np.array(facts).T
-        exact, referenced, doubtful = (mark > 0 for mark in marks)
+        fits, findings = [one.fit for one in reports], [one.found for one in reports]
+        exact = np.array([found.exact or found.reached for found in findings])
+        referenced = np.array([found.referenced for found in findings])
+        nonzeros = np.array([fit.nonzeros for fit in fits])
         weighty = power > (DISTINCT / 2) ** 2 * xp.sum(power, axis=1, keepdims=True)
         self._coherent = columns.coherent(model, weighty)
         self.local = ~referenced & columns.is_local(model)
@@ -44,7 +36,11 @@ class Challenges:
         self._doubles = columns.doubles(model, to_host(xp.argmax(power, axis=1)))
         self._few = (self._doubles >= 0) & ~referenced
         if self._few.any():
-            self._few &= twins.few_bright(problem, z, np.sqrt(losses))
+            self._few &= twins.few_bright(
+                problem, z, np.sqrt([fit.loss / fit.energy for fit in fits])
+            )
+        doubtful = np.array([found.enveloped or (found.full and weak(found)) for found in findings])
+        doubtful |= self._dense & np.array([fit.used < fit.offered for fit in fits])
         trapped = (self.local | self._coherent | doubtful | self._few) & ~exact
         # Which could be a local minimum or a chance twin, for all that these rivals can show.
         self.unsure = trapped | (self._few & (not twins.can_scan(problem)))

@@ -106,7 +106,7 @@ def test_bright_and_dark_frames_are_no_evidence():
     A = sg.CodedDiffraction(masks)
     y = rng.permuted(abs(A @ gaussian(rng, (16, 16), True)).reshape(3, -1), axis=1)
     pair = sg.as_operator((A.forward, A.adjoint), in_shape=(16, 16))
-    result = quietly(pair, y.reshape(masks.shape), 10, method=BRIEFLY)
+    result = quietly(pair, y.reshape(masks.shape), method=BRIEFLY)
     assert "which a wrong answer could reach" in result.message
 
 
