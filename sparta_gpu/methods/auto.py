@@ -13,8 +13,8 @@ from ..stages import starts
 from ..stages.driver import Run
 from ..stages.fourier_search import FourierSearch
 from ..stages.reweighting import carried, refine_unweighted
+from ..verdict.contest import Contest
 from ..verdict.judge import assess
-from ..verdict.standings import Standings
 from ..verdict.status import Verdict
 from .base import Method
 
@@ -36,7 +36,8 @@ class Auto(Method):
     Parameters
     ----------
     restarts : the most starts to try after the first. By default 150 for small problems, falling
-        to 20 for large matrices and 3 for large images; none if `x0` is given.
+        to 20 for large matrices and 3 for large images; none if `x0` is given. A sound fit that
+        lacks only a second finding gets up to 8 more, which can only confirm or better it.
     """
 
     restarts: int | None = None
@@ -53,7 +54,7 @@ class Auto(Method):
         if problem.spectrum is not None:
             return self._search_spectra(problem, run)
         attempts = 1 + self._restarts(problem)
-        best, plan = Standings(problem, attempts), self._plan(problem, attempts)
+        best, plan = Contest(problem, attempts), self._plan(problem, attempts)
         for start in itertools.islice(plan, _worth_trying(problem, attempts)):
             best.attempt(start, run)
             run.monitor.solved(len(run.histories) - len(best.open))
@@ -95,12 +96,12 @@ def _worth_trying(problem: Problem, attempts: int) -> int:
     return attempts
 
 
-def _reweight(problem: Problem, run: Run, best: Standings) -> None:
+def _reweight(problem: Problem, run: Run, best: Contest) -> None:
     """Refine the noisy answers once more in the caller's own weighting, if that is another."""
     if (rows := best.noisy) and (plain := problem.model.unweighted):
         outcome, won = refine_unweighted(problem.only(rows), plain, run, take(best.z, rows))
-        again = Standings(outcome.problem, 1)
+        again = Contest(outcome.problem, 1)
         again.enter(outcome)
         again.settle(run)
         z = carried(take(again.z, won), plain, problem.model)
-        best.restate([rows[i] for i in won], z, [again.reports[i] for i in won])
+        best.restate([rows[i] for i in won], z, [again.standings[i].report for i in won])

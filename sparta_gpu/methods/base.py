@@ -14,7 +14,7 @@ from ..stages.iterate import Iterate, iterate_at
 from ..stages.message_passing import pass_messages
 from ..stages.refinement import Outcome
 from ..stages.seeds import Seeds
-from ..verdict.standings import judged
+from ..verdict.contest import judged
 from ..verdict.status import Verdict
 
 STARTS = ("orthogonal", "spectral", "message_passing")

@@ -5,11 +5,12 @@ is then the answer. Under any other, a fit has to be challenged.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from ..arrays.backend import HOST, Array, to_host
+from ..arrays.backend import Array, to_host
 from ..operators.protocol import at_precision
 from .model import BLOCK_ENTRIES, Model
 
@@ -38,19 +39,27 @@ def columns_at(model: Model, indices: np.ndarray) -> Array:
     return model.forward(backend.array(units, model.signal_dtype))
 
 
+@lru_cache(maxsize=16)
+def _scattered(size: int) -> np.ndarray:
+    return np.random.default_rng(0).permutation(size)[:SKETCHED].copy()
+
+
 def _sketch(model: Any) -> tuple[np.ndarray, np.ndarray]:
     """A few rows of a matrix, evened out and in single precision; and their moduli."""
-    backend, survey = model.backend, model.survey
-    places = np.random.default_rng(0).permutation(np.flatnonzero(survey.by_row))[:SKETCHED]
+    survey, live = model.survey, np.flatnonzero(model.survey.by_row)
+    places = live[_scattered(live.size)]
     rows = np.empty(
         (len(places), model.n), at_precision(np.dtype(model.operator.dtype).kind, SINGLE)
     )
-    picked: Any = [model.matrix[place, :] for place in places.tolist()]
-    picked = picked if backend is HOST else to_host(backend.xp.stack(picked))
-    for row, source, gain in zip(
-        rows, picked, survey.unit / np.sqrt(survey.by_row[places]), strict=True
-    ):
-        np.multiply(source, gain, out=row, casting="same_kind")
+    gains, height = (
+        survey.unit / np.sqrt(survey.by_row[places, None]),
+        max(1, BLOCK_ENTRIES // 16 // model.n),
+    )
+    for top in range(0, len(places), height):
+        part = slice(top, top + height)
+        np.multiply(
+            to_host(model.rows_at(places[part])), gains[part], rows[part], casting="same_kind"
+        )
     moduli = np.abs(rows)
     lengths = 1 / np.sqrt(np.einsum("ij,ij->j", moduli, moduli) + 1e-36)
     rows *= lengths

@@ -100,6 +100,12 @@ class MatrixModel(Model):
     def _row_block(self, rows: slice) -> Array:
         return self.matrix[rows, :] * self.scales.columns * self.scales.rows[rows, None]
 
+    def rows_at(self, places: np.ndarray) -> Array:
+        """These rows of the matrix, unscaled."""
+        if self.backend.kernels.on_host:  # `take` would first copy a matrix in column order
+            return self.matrix[places]
+        return self.backend.xp.take(self.matrix, self.backend.array(places), axis=0)
+
     def take_columns(self, indices: Array) -> Array:
         columns, rows, *_ = self.scales
         return self.backend.kernels.take_columns(self.matrix, rows, columns, indices)

@@ -49,7 +49,7 @@ def relations(
 
 def _relation(problem: Problem, pair: tuple[Report, Report], gaps: Gaps) -> Relation:
     worse, better = sorted(pair, key=lambda report: report.found.evidence)
-    (fit, found, _), model = better, problem.model
+    fit, found, model = better.fit, better.found, problem.model
     absorbed = found.freedom / max(1 - found.freedom, 1e-3) * fit.loss * model.field_dims
     by_noise = 3**2 * absorbed / model.can.bandwidth
     if gaps.signal <= max(by_noise, (DISTINCT**2 if fit.exact else DISTINCT) ** 2 * gaps.size):
@@ -62,7 +62,7 @@ def _relation(problem: Problem, pair: tuple[Report, Report], gaps: Gaps) -> Rela
 def _is_borne_out(better: Report, worse: Report, gaps: Gaps) -> bool:
     """If the better fit were the truth, the other would lose to it all that their magnitudes
     differ by. If both are wrong, it loses little of that."""
-    (fit, found, _), margin = better, better.found.evidence - worse.found.evidence
+    fit, found, margin = better.fit, better.found, better.found.evidence - worse.found.evidence
     if margin <= LEAST_EVIDENCE:
         return False
     if fit.exact and worse.fit.exact and fit.used == worse.fit.used:

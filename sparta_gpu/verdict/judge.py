@@ -2,29 +2,40 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 from ..arrays.backend import Array, to_host
 from ..stages.driver import Ending
 from ..stages.refinement import Outcome
-from .criteria import first_that_applies
+from .criteria import Criterion, first_that_applies
 from .findings import DENSE, Findings, examine
 from .residuals import Fit, measure
 from .status import SUCCESSES, Verdict
 
 
-class Report(NamedTuple):
+@dataclass(frozen=True)
+class Report:
     """All that is known of one estimate."""
 
     fit: Fit
     found: Findings
     fitted: Mapping[str, Any]
 
+    @cached_property
+    def test(self) -> Criterion:
+        return first_that_applies(self.found)
+
+    @property
+    def succeeds(self) -> bool:
+        return self.test.status in SUCCESSES
+
     def noting(self, **findings: Any) -> "Report":
-        return self._replace(found=self.found._replace(**findings))
+        return Report(self.fit, self.found._replace(**findings), self.fitted)
 
     def verdict(self) -> Verdict:
-        (fit, found, fitted), test = self, first_that_applies(self.found)
+        fit, found, test = self.fit, self.found, self.test
         return Verdict(
             status=test.status,
             message=test.message,
@@ -32,14 +43,14 @@ class Report(NamedTuple):
             nonzeros=round(fit.nonzeros),
             outliers=round(fit.offered - fit.used),
             whole_residual=math.sqrt(fit.whole_loss / max(fit.whole_energy, 1e-300)),
-            short=test.status in SUCCESSES and found.underfit and not (found.soft or found.witness),
+            short=self.succeeds and found.underfit and not (found.soft or found.witness),
             looseness=found.looseness,
             doubtful=not found.exact
             and (
                 fit.used < fit.offered or found.unsure or found.freedom > DENSE or not found.close
             ),
             readings=fit.used,
-            fitted=fitted,
+            fitted=self.fitted,
         )
 
 
