@@ -1,4 +1,5 @@
 import os
+from importlib.util import find_spec
 
 # Under pytest-xdist there is a worker on every core already.
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -33,12 +34,42 @@ def strict():
         yield lambda x: array_api_strict.asarray(np.asarray(x), device=device)
 
 
-@pytest.fixture(params=["numpy", "strict", pytest.param("cupy", marks=pytest.mark.gpu)])
+def _library_case(name):
+    return [pytest.param(name, marks=pytest.mark.libraries)] if find_spec(name) else []
+
+
+@pytest.fixture
+def torch():
+    return pytest.importorskip("torch")
+
+
+@pytest.fixture
+def jax():
+    return pytest.importorskip("jax")
+
+
+@pytest.fixture(
+    params=[
+        "numpy",
+        "strict",
+        pytest.param("cupy", marks=pytest.mark.gpu),
+        *_library_case("torch"),
+        *_library_case("jax"),
+    ]
+)
 def place(request):
     """Moves arrays to each array library in turn."""
     if request.param == "strict":
-        return request.getfixturevalue("strict")
-    return __import__(request.param).asarray
+        yield request.getfixturevalue("strict")
+    elif request.param == "torch":
+        torch = request.getfixturevalue("torch")
+        yield lambda x: torch.from_numpy(np.array(x))
+    elif request.param == "jax":
+        jax = request.getfixturevalue("jax")
+        with jax.enable_x64(True):
+            yield jax.numpy.asarray
+    else:
+        yield __import__(request.param).asarray
 
 
 @pytest.fixture

@@ -2,10 +2,10 @@
 
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import array_api_compat
@@ -14,12 +14,15 @@ import numpy as np
 from sparta_kernels.cpu import CpuKernels, namespace
 from sparta_kernels.portable import PortableKernels
 
+from .libraries import HOST_MEMORY, LIBRARIES, TRACED, Library, library_of
 from .transforms import CupyTransforms, PortableTransforms, ScipyTransforms
 
 Array = Any
 
 # Reading a value back stalls a device's queue, so there the driver looks only this often.
 DEVICE_CHECK_INTERVAL = 4
+
+EMPTY = slice(0, 0)  # the standard leaves a slice that starts at the end undefined
 
 CUDA_ADVICE = (
     'install the "cuda12" or "cuda13" extra to match the NVIDIA driver (in a checkout: '
@@ -39,6 +42,15 @@ class Backend:
     check_interval: int = DEVICE_CHECK_INTERVAL
     scope: Callable[[], AbstractContextManager[Any]] = nullcontext  # makes the device current
     free_memory: Callable[[], int] | None = None  # None: the host's memory is what counts
+    release: Callable[[], None] = lambda: None  # hands cached memory back to the device
+    wait: Callable[[], None] = lambda: None  # until the work that was queued is done
+    memory: int | None = None  # HOST_MEMORY or a GPU's number, if other libraries can share it
+    library: Library | None = None
+
+    @property
+    def solver(self) -> "Backend":
+        """The backend that solves on these arrays."""
+        return self
 
     def dtype(self, like: Any) -> Any:
         """This namespace's twin of a NumPy dtype."""
@@ -48,9 +60,22 @@ class Backend:
         """`x` on this device, copied only if it must be. `dtype` is a NumPy dtype."""
         if self is HOST:
             return np.asarray(to_host(x), dtype)
-        if backend_of(x) is not self:
-            return self.xp.asarray(np.asarray(to_host(x), dtype), device=self.device)
+        if (source := backend_of(x)) is not self:
+            if source.solver is not self:
+                return self._fetched(x, dtype)
+            x = shared(x)
         return x if dtype is None else self.xp.astype(x, self.dtype(dtype), copy=False)
+
+    def _fetched(self, x: Array, dtype: Any) -> Array:
+        with self.scope():
+            return self.xp.asarray(np.asarray(to_host(x), dtype), device=self.device)
+
+    def copy(self, x: Array) -> Array:
+        """`x` on this device, in memory of its own."""
+        out = self.xp.asarray(self.array(x), copy=True)
+        if backend_of(x) is not self:
+            self.wait()  # another library may reuse the memory of x, on a stream of its own
+        return out
 
     def full(self, shape: int | tuple[int, ...], value: complex, dtype: Any) -> Array:
         return self.xp.full(shape, value, dtype=self.dtype(dtype), device=self.device)
@@ -58,8 +83,50 @@ class Backend:
     def padded(self, x: Array, shape: tuple[int, ...], window: tuple[slice, ...]) -> Array:
         """Zeros whose last axes have this shape, with x in the window."""
         out = self.full((*x.shape[: x.ndim - len(shape)], *shape), 0, numpy_dtype(x))
-        out[(..., *window)] = x
-        return out
+        return self.written(out, window, x)
+
+    def written(self, x: Array, window: tuple[slice, ...], part: Array) -> Array:
+        """x with `part` in this window of its last axes. x itself may be overwritten."""
+        x[(..., *window)] = part
+        return x
+
+
+class Portable(Backend):
+    """Any Array API library. Its arrays may be immutable."""
+
+    def written(self, x: Array, window: tuple[slice, ...], part: Array) -> Array:
+        for axis in range(-1, -len(window) - 1, -1):
+            start, stop, _ = window[axis].indices(x.shape[axis])
+            before, after = (
+                x[(..., *window[:axis], side, *(slice(None),) * (-axis - 1))]
+                for side in (slice(0, start), slice(stop, None) if stop < x.shape[axis] else EMPTY)
+            )
+            part = self.xp.concat([before, part, after], axis=axis)
+        return part
+
+
+class LibraryBackend(Portable):
+    """PyTorch or JAX. Where NumPy or CuPy can use the same memory, that does the solving."""
+
+    library: Library
+
+    @cached_property
+    def solver(self) -> Backend:
+        if self.device is None:
+            raise TypeError(TRACED)
+        if self.memory == HOST_MEMORY:
+            return HOST
+        usable = self.memory is not None and self.memory < count_gpus()[0]
+        return _cuda(self.memory) if usable else self
+
+    def dtype(self, like: Any) -> Any:
+        return self.library.dtype(_dtype_name(like))
+
+    def _fetched(self, x: Array, dtype: Any) -> Array:
+        carrier = HOST if self.memory is None or self.solver is self else self.solver
+        with carrier.scope():
+            x = carrier.array(x, dtype or numpy_dtype(x).newbyteorder("="))
+            return self.library.adopt(x, self.device)
 
 
 @cache
@@ -67,7 +134,9 @@ def _dtype_name(like: Any) -> str:
     return str(np.dtype(like).name)
 
 
-HOST = Backend(namespace, "cpu", "cpu", CpuKernels(), ScipyTransforms(np), check_interval=1)
+HOST = Backend(
+    namespace, "cpu", "cpu", CpuKernels(), ScipyTransforms(np), check_interval=1, memory=HOST_MEMORY
+)
 
 
 def is_device_array(x: Any) -> bool:
@@ -91,7 +160,18 @@ def to_host(x: Array) -> np.ndarray:
         return np.asarray(x.get())
     if array_api_compat.is_dask_array(x):
         return np.asarray(x)
+    if library := library_of(x):
+        return library.download(x)
     return np.from_dlpack(x, device="cpu")
+
+
+def shared(x: Array) -> Array:
+    """`x` as an array of its backend's solver, in the same memory."""
+    backend = backend_of(x)
+    if backend.library is None or backend.solver is backend:
+        return x
+    with backend.solver.scope():
+        return backend.library.lend(x, backend.solver.xp.from_dlpack)
 
 
 def backend_of(x: Any) -> Backend:
@@ -100,20 +180,33 @@ def backend_of(x: Any) -> Backend:
         return HOST
     if array_api_compat.is_cupy_array(x):
         return _cuda(x.device.id)
+    if library := library_of(x):
+        return _library_backend(library, library.device(x))
     return _portable(array_api_compat.array_namespace(x), array_api_compat.device(x))
 
 
+def library_backends(backend: Backend) -> Iterator[Backend]:
+    """The likely devices of each library that is in use, from this backend's own memory on."""
+    for library in LIBRARIES:
+        if library.module is not None:
+            yield from (
+                _library_backend(library, device) for device in library.devices(backend.memory)
+            )
+
+
 def common_backend(*arrays: Any) -> Backend:
-    """Where a call's arrays live. Host arrays follow the others."""
-    found = {backend_of(x) for x in arrays} - {HOST}
-    if len(found) > 1:
-        names = " and ".join(sorted(backend.name for backend in found))
+    """Where a call's arrays live. Host arrays follow the others, and the last has the choice."""
+    found = [backend for x in arrays if (backend := backend_of(x)) is not HOST]
+    away = [backend for backend in found if backend.solver is not HOST]
+    if len({backend.solver for backend in away}) > 1:
+        names = " and ".join(sorted({backend.name for backend in away}))
         raise ValueError(f"A and y are on different devices ({names}); move one of them")
-    return found.pop() if found else HOST
+    return (away or found or [HOST])[-1]
 
 
 def select(device: str | None, home: Backend) -> Backend:
     """The backend that `device` names, for arrays that live on `home`."""
+    home = home.solver
     if device is None:
         return home
     if device == "cpu":
@@ -149,7 +242,18 @@ def count_gpus() -> tuple[int, str]:
 
 @cache
 def _portable(xp: Any, device: Any) -> Backend:
-    return Backend(xp, device, str(device), PortableKernels(xp), PortableTransforms(xp))
+    return Portable(xp, device, str(device), PortableKernels(xp), PortableTransforms(xp))
+
+
+@cache
+def _library_backend(library: Library, device: Any) -> Backend:
+    xp = library.namespace()
+    return LibraryBackend(
+        *(xp, device, f"{library.name} {device}", PortableKernels(xp), PortableTransforms(xp)),
+        scope=library.scope,
+        memory=library.memory(device),
+        library=library,
+    )
 
 
 @cache
@@ -160,6 +264,11 @@ def _cuda(index: int) -> Backend:
     def free_memory() -> int:
         with cupy.cuda.Device(index) as device:
             return int(device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+
+    def release() -> None:
+        with cupy.cuda.Device(index):
+            cupy.fft.config.get_plan_cache().clear()
+            cupy.get_default_memory_pool().free_all_blocks()
 
     def build() -> PortableKernels:
         from sparta_kernels.cuda import CudaKernels
@@ -173,6 +282,9 @@ def _cuda(index: int) -> Backend:
         *(xp, device, f"cuda:{index}", kernels, CupyTransforms(xp)),
         scope=lambda: cupy.cuda.Device(index),
         free_memory=free_memory,
+        release=release,
+        wait=lambda: cupy.cuda.get_current_stream(index).synchronize(),
+        memory=index,
     )
 
 

@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from .backend import HOST, Array, backend_of, is_device_array, numpy_dtype
+from .backend import HOST, Array, backend_of, is_device_array, numpy_dtype, shared, to_host
+from .libraries import library_of
 
 
 def numeric(name: str, value: Any) -> Array:
     """`value` as an array of numbers, in its own array library."""
     if is_device_array(value) and backend_of(value) is not HOST:
-        return value
+        library = library_of(value)
+        return value if library is None else library.ordinary(name, value)
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -29,10 +31,19 @@ def numeric(name: str, value: Any) -> Array:
 def finite(name: str, value: Any) -> Array:
     """`numeric`, refusing NaN and infinity."""
     array = numeric(name, value)
-    xp = backend_of(array).xp
-    if numpy_dtype(array).kind in "fc" and not xp.all(xp.isfinite(array)):
-        raise ValueError(f"{name} holds NaN or infinity; replace those entries")
+    values = shared(array)
+    backend = backend_of(values)
+    with backend.scope():
+        if numpy_dtype(values).kind in "fc" and not backend.xp.all(backend.xp.isfinite(values)):
+            raise ValueError(f"{name} holds NaN or infinity; replace those entries")
     return array
+
+
+def _number(name: str, value: Any) -> Any:
+    """The entry of an array that has just one, of any library. Anything else is left as it is."""
+    if (isinstance(value, np.ndarray) or is_device_array(value)) and math.prod(value.shape) == 1:
+        return to_host(numeric(name, value)).item()
+    return value
 
 
 def _is_real(value: Any) -> bool:
@@ -41,7 +52,7 @@ def _is_real(value: Any) -> bool:
 
 def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
     """An integer in least..most. A float with an integer value, as MATLAB stores them, will do."""
-    number: Any = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+    number: Any = _number(name, value)
     if not _is_real(number):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     if not (float(number).is_integer() and least <= float(number) <= most):
@@ -51,6 +62,7 @@ def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False, or_infinite: bool = False) -> float:
+    value = _number(name, value)
     if not _is_real(value):
         raise TypeError(f"{name} must be a number, not {value!r}")
     number = float(value)

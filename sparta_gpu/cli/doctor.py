@@ -22,7 +22,7 @@ from .report import NOT_RECOVERED, RECOVERED
 HELP = "show devices, versions and kernels, and test them"
 EXAMPLES = "  sparta doctor\n  sparta doctor --json"
 
-PACKAGES = ("numpy", "scipy", "numba", "array-api-compat", "numba-cuda", "dask")
+PACKAGES = ("numpy", "scipy", "numba", "array-api-compat", "numba-cuda", "dask", "torch", "jax")
 CUPY_BUILDS = ("cupy-cuda12x", "cupy-cuda13x", "cupy")
 
 

@@ -41,7 +41,7 @@ def solve_frames(
     monitor: Monitor,
 ) -> Result:
     """Solve checked frames chunk by chunk, and bring the estimates home."""
-    home = common_backend(request.operator._stored, frames.y)
+    home = common_backend(request.operator._stored, frames.y).solver
     backend, count = select(device, home), frames.y.shape[0]
     shape = request.operator.in_shape
     if frames.support is not None:

@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from ..arrays import checks
-from ..arrays.backend import Array, backend_of, numpy_dtype
+from ..arrays.backend import Array, backend_of, numpy_dtype, shared
 from .request import Request
 
 
@@ -45,7 +45,7 @@ def check_frames(
     A = request.operator
     batch = batch_shape(y.shape, A.out_shape)
     if valid is not None:
-        valid = as_rows("valid", _flags("valid", valid, "reading"), batch, A.out_shape, y.shape)
+        valid = as_rows("valid", flags_of("valid", valid, "reading"), batch, A.out_shape, y.shape)
     if offset is not None:
         offset = as_rows("offset", checks.finite("offset", offset), batch, A.out_shape, y.shape)
     if x0 is not None:
@@ -55,28 +55,31 @@ def check_frames(
         check_start(request, x0)
         x0 = as_rows("x0", x0, batch, A.in_shape, (*batch, *A.in_shape, 1))
     if support is not None:
-        support = _flags("support", support, "entry")
+        support = flags_of("support", support, "entry")
         if support.ndim < len(A.in_shape):
             raise ValueError(f"support has shape {support.shape}, but a signal has {A.in_shape}")
         support = as_rows("support", support, batch, A.in_shape, (*batch, *A.in_shape, 1))
-    rows = backend_of(y).xp.reshape(y, (math.prod(batch), math.prod(A.out_shape)))
-    return Frames(rows, valid, offset, x0, support), batch
+    return Frames(as_rows("y", y, batch, A.out_shape, y.shape), valid, offset, x0, support), batch
 
 
-def _flags(name: str, value: Any, item: str) -> Array:
-    flags = checks.numeric(name, value)
+def flags_of(name: str, value: Any, item: str) -> Array:
+    flags = shared(checks.numeric(name, value))
     if numpy_dtype(flags).kind == "b":
         return flags
-    if not backend_of(flags).xp.all((flags == 0) | (flags == 1)):
-        raise ValueError(f"{name} must be True or False for each {item}, not indices")
-    return flags != 0
+    backend = backend_of(flags)
+    with backend.scope():
+        if not backend.xp.all((flags == 0) | (flags == 1)):
+            raise ValueError(f"{name} must be True or False for each {item}, not indices")
+        return flags != 0
 
 
 def check_support(request: Request, rows: Array) -> None:
     if request.basis is not None:
         raise ValueError("support and basis cannot be combined; TotalVariation takes a support")
-    if not backend_of(rows).xp.all(backend_of(rows).xp.any(rows, axis=1)):
-        raise ValueError("support is False everywhere; it must be True where x may be nonzero")
+    backend = backend_of(rows)
+    with backend.scope():
+        if not backend.xp.all(backend.xp.any(rows, axis=1)):
+            raise ValueError("support is False everywhere; it must be True where x may be nonzero")
 
 
 def check_start(request: Request, x0: Array | None) -> None:
@@ -87,12 +90,14 @@ def check_start(request: Request, x0: Array | None) -> None:
 def as_rows(
     name: str, x: Array, batch: tuple[int, ...], frame: tuple[int, ...], also: tuple[int, ...]
 ) -> Array:
-    """x as one shared row or one row a signal. `also` is another spelling of the full shape."""
-    xp, full = backend_of(x).xp, (*batch, *frame)
-    if tuple(x.shape) == tuple(also):
-        return xp.reshape(x, (math.prod(batch), math.prod(frame)))
-    for target, count in (((1,) * len(batch) + frame, 1), (full, math.prod(batch))):
-        ends = zip(x.shape[::-1], target[::-1], strict=False)
-        if x.ndim <= len(target) and all(size in (1, wanted) for size, wanted in ends):
-            return xp.reshape(xp.broadcast_to(x, target), (count, math.prod(frame)))
+    """x as one row for all or one row a signal. `also` is another spelling of the full shape."""
+    x, full = shared(x), (*batch, *frame)
+    xp = backend_of(x).xp
+    with backend_of(x).scope():
+        if tuple(x.shape) == tuple(also):
+            return xp.reshape(x, (math.prod(batch), math.prod(frame)))
+        for target, count in (((1,) * len(batch) + frame, 1), (full, math.prod(batch))):
+            ends = zip(x.shape[::-1], target[::-1], strict=False)
+            if x.ndim <= len(target) and all(size in (1, wanted) for size, wanted in ends):
+                return xp.reshape(xp.broadcast_to(x, target), (count, math.prod(frame)))
     raise ValueError(f"{name} has shape {x.shape}, which does not broadcast to {full}")

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import checks
-from ..arrays.backend import HOST, Array, Backend, numpy_dtype, to_host
+from ..arrays.backend import HOST, Array, Backend, numpy_dtype, shared, to_host
 from .protocol import Operator, at_precision
 from .structure import Structure
 
@@ -23,10 +23,10 @@ class Dense(Operator):
         out_shape: tuple[int, ...] | None = None,
     ) -> None:
         matrix = checks.numeric("A", matrix)
-        if matrix.ndim != 2 or 0 in matrix.shape:
+        if len(shape := tuple(matrix.shape)) != 2 or 0 in shape:
             hint = "; for a stack of masks use CodedDiffraction(masks)" * (matrix.ndim > 2)
-            raise ValueError(f"A must be an m×n matrix, but its shape is {matrix.shape}{hint}")
-        self.in_shape, self.out_shape = matrix_shapes(matrix.shape, in_shape, out_shape)
+            raise ValueError(f"A must be an m×n matrix, but its shape is {shape}{hint}")
+        self.in_shape, self.out_shape = matrix_shapes(shape, in_shape, out_shape)
         self.dtype = checks.floating(numpy_dtype(matrix))
         self._sets_precision = numpy_dtype(matrix).kind in "fc"
         self._stored = matrix
@@ -55,7 +55,7 @@ class Dense(Operator):
     def _twins(self, x: Array) -> Iterator[Array]:
         """A mirror image can match only if each row's magnitudes are their own mirror image."""
         half = min(16, self._stored.shape[1])
-        row = self._stored[self._stored.shape[0] // 2, :]
+        row = shared(self._stored)[self._stored.shape[0] // 2, :]
         head, tail = (np.abs(to_host(part) * 1.0).tolist() for part in (row[:half], row[-half:]))
         if all(abs(a - b) <= 1e-3 * (a + b) for a, b in zip(head, tail[::-1], strict=True)):
             yield from super()._twins(x)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import checks
 from ..arrays.backend import Array, Backend, backend_of, numpy_dtype, to_host
+from ..arrays.libraries import JAX
 from .structure import Geometry, Structure
 
 T = TypeVar("T")
@@ -62,7 +63,10 @@ class Operator(ABC):
         """`make()`, worked out once for this operator and left out of its pickle."""
         memory: dict[Hashable, Any] = vars(self).setdefault("_memory", {})
         if key not in memory:
-            memory[key] = make()
+            value = make()
+            if JAX.is_traced(value):  # it is void once its trace has ended
+                return value
+            memory[key] = value
         return memory[key]
 
     def _structure(self) -> Structure:
