@@ -43,7 +43,7 @@ def solve(
 
     Parameters
     ----------
-    A : a matrix, an `Operator`, or anything that `as_operator` takes
+    A : a matrix, an `Operator`, a linear PyTorch module, or anything that `as_operator` takes
     y : array of shape (*batch, *A.out_shape)
         Leading axes are independent signals. A Dask array gives a lazy result.
     k : the number of nonzeros, or an upper bound; None lets the method choose

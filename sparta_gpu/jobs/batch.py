@@ -1,7 +1,10 @@
 """Cutting a batch into chunks that fit, on the device that was asked for."""
 
+from dataclasses import replace
+
 from ..arrays import checks
 from ..arrays.backend import Array, Backend, common_backend, select
+from ..operators.protocol import runnable
 from ..result import COLUMNS, Columns, Result, shaped
 from .chunk import solve_chunk
 from .frames import Frames, check_support
@@ -50,13 +53,15 @@ def solve_frames(
     columns: Columns = {name: [] for name in COLUMNS}
     with backend.scope():
         size, done = chunk_size(request, backend, count, max_memory), 0
+        A = runnable(request.operator, backend)
+        local = request if A is request.operator else replace(request, operator=A)
         if frames.support is not None and frames.support.shape[0] > 1:
             size = 1  # a support is part of the model, which a chunk shares
         while done < count:
             stop = min(count, done + size)
             try:
                 x, part = solve_chunk(
-                    request, backend, frames.between(done, stop), monitor, max_memory
+                    local, backend, frames.between(done, stop), monitor, max_memory
                 )
             except MemoryError as error:  # CuPy's OutOfMemoryError is one too
                 size = _smaller_chunk(stop - done, request, backend, error)

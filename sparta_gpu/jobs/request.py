@@ -81,9 +81,9 @@ class Request:
 
 def operator_for(A: Any, y: Array) -> Operator:
     """`as_operator`, where a bare pair of functions takes all of y as one signal's frames."""
-    return (
-        from_functions(A, backend_of(y), tuple(y.shape)) if is_function_pair(A) else as_operator(A)
-    )
+    if is_function_pair(A):
+        return from_functions(A, backend_of(y).solver, tuple(y.shape))
+    return as_operator(A)
 
 
 def check_request(
@@ -107,7 +107,7 @@ def check_request(
         raise TypeError("y must be real: pass the magnitudes, abs(A @ x), not the complex field")
     own, given = checks.floating(np.dtype(A.dtype)), checks.floating(y_dtype)
     if signal is None:
-        signal = "complex" if own.kind == "c" else "real"
+        signal = "complex" if own.kind == "c" and not A._real_signal else "real"
     checks.choice("signal", signal, SIGNALS)
     if basis is not None and not isinstance(basis, Basis):
         raise TypeError(f'basis must be Wavelet("db4"), DCT() or the like, not {basis!r}')

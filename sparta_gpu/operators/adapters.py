@@ -1,50 +1,23 @@
 """Turning what users hold into operators."""
 
-import math
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..arrays import checks
 from ..arrays.backend import HOST, Array, Backend, backend_of, numpy_dtype
+from .autodiff import Differentiated
 from .dense import Dense, matrix_shapes
-from .protocol import Operator, adapted, at_precision, verify_adjoint
-
-Shape = tuple[int, ...]
-
-
-class _Adapter(Operator):
-    """Wraps foreign code that maps rows to rows, and may work on the host only."""
-
-    def _works_on(self, backend: Backend) -> bool:
-        return backend is HOST
-
-    def _map(self, rows: Array, adjoint: bool) -> Array:
-        raise NotImplementedError
-
-    def forward(self, x: Array) -> Array:
-        return self._apply(x, self.in_shape, self.out_shape, adjoint=False)
-
-    def adjoint(self, y: Array) -> Array:
-        return self._apply(y, self.out_shape, self.in_shape, adjoint=True)
-
-    def _apply(self, x: Array, old: Shape, new: Shape, adjoint: bool) -> Array:
-        backend, rows, batch = self._rows(x, old)
-        rows = rows if self._works_on(backend) else HOST.array(rows)
-        given = numpy_dtype(rows)
-        if given.kind == "c" and self.dtype.kind != "c":  # real code may drop an imaginary part
-            parts = (backend_of(rows).xp.real(rows), backend_of(rows).xp.imag(rows))
-            real, imaginary = (backend.array(self._map(part, adjoint), given) for part in parts)
-            result = real + 1j * imaginary
-        else:
-            wide = backend_of(rows).array(rows, at_precision(self.dtype.kind, given))
-            result = backend.array(self._map(wide, adjoint), numpy_dtype(wide))
-        return backend.xp.reshape(result, (*batch, *new))
+from .functions import Functions, tried
+from .outside import Adapter, Shape, venue_of_maps
+from .protocol import Operator, adapted, at_precision, runnable, verify_adjoint
+from .venues import candidates, find_venue
 
 
-class SparseMatrix(_Adapter):
+class SparseMatrix(Adapter):
     """A SciPy or CuPy sparse matrix; a GPU gets a copy of its own."""
 
     _verified = True
@@ -54,15 +27,18 @@ class SparseMatrix(_Adapter):
             raise ValueError(f"A must be an m×n matrix, but its shape is {matrix.shape}")
         self.in_shape, self.out_shape = matrix_shapes(matrix.shape, in_shape, out_shape)
         self.dtype, self._sets_precision = checks.floating(matrix.dtype), matrix.dtype.kind in "fc"
-        self._matrix = matrix.tocsr().astype(self.dtype)
+        with backend_of(getattr(matrix, "data", None)).scope():
+            self._matrix = matrix.tocsr().astype(self.dtype)
         self._stored = checks.finite("A", self._matrix.data)
 
-    def _works_on(self, backend: Backend) -> bool:
-        return backend is HOST or backend.name.startswith("cuda:")
+    def _find_venue(self, backend: Backend) -> Backend:
+        return backend if backend.name.startswith("cuda:") else HOST
 
-    def _map(self, rows: Array, adjoint: bool) -> Array:
-        backend = backend_of(rows)
+    def _stored_bytes(self) -> int:
+        parts = self._matrix.data, self._matrix.indices, self._matrix.indptr
+        return 2 * sum(part.nbytes for part in parts)  # with its transpose
 
+    def _map(self, backend: Backend, rows: Array, adjoint: bool) -> Array:
         def place() -> Any:
             matrix = self._matrix
             if backend is not backend_of(self._stored):
@@ -76,7 +52,7 @@ class SparseMatrix(_Adapter):
         return (self._remember((backend, adjoint), place) @ rows.T).T
 
 
-class LinearOperator(_Adapter):
+class LinearOperator(Adapter):
     """Anything with `shape`, `matvec` and `rmatvec`: SciPy's, CuPy's or PyLops' operators."""
 
     def __init__(self, wrapped: Any, in_shape: Shape | None, out_shape: Shape | None) -> None:
@@ -87,42 +63,38 @@ class LinearOperator(_Adapter):
         )
         self.dtype, self._wrapped = checks.floating(np.dtype(wrapped.dtype)), wrapped
 
-    def _works_on(self, backend: Backend) -> bool:
-        from_scipy = any(kind.__module__.startswith("scipy") for kind in type(self._wrapped).mro())
-        return backend is HOST or (backend.name.startswith("cuda:") and not from_scipy)
+    def _find_venue(self, backend: Backend) -> Backend:
+        m, n = self._wrapped.shape
+        return venue_of_maps(backend, self.dtype, (self._wrapped.matvec, (n,)), (self._back, (m,)))
 
-    def _map(self, rows: Array, adjoint: bool) -> Array:
-        xp, apply = backend_of(rows).xp, self._wrapped.rmatvec if adjoint else self._wrapped.matvec
+    def _back(self, u: Array) -> Array:
         try:
-            return xp.stack([xp.reshape(apply(row.copy()), (-1,)) for row in rows])
+            return self._wrapped.rmatvec(u)
         except NotImplementedError:
             raise ValueError("A has no adjoint; give the LinearOperator an rmatvec") from None
 
+    def _map(self, venue: Backend, rows: Array, adjoint: bool) -> Array:
+        apply = self._back if adjoint else self._wrapped.matvec
+        return self._called(apply, venue, rows, adjoint, rows.shape[1:])
 
-class FunctionPair(_Adapter):
+
+class FunctionPair(Functions):
     """Two functions, each called with one signal or one field at a time."""
 
-    _sets_precision = False
+    def __init__(self, functions: Any, in_shape: Shape, backend: Backend) -> None:
+        self._functions: tuple[Callable[..., Array], ...] = tuple(functions)
+        self.in_shape = in_shape
+        self._learn(backend)
 
-    def __init__(self, forward: Callable[..., Array], adjoint: Callable[..., Array], like: Array):
-        self._functions, self._home = (forward, adjoint), backend_of(like).name
-        self.in_shape = tuple(like.shape)
-        field = checks.numeric("the forward function's result", forward(like))
-        self.out_shape, self.dtype = tuple(field.shape), checks.floating(numpy_dtype(field))
+    def _trial(self, venue: Backend, dtype: np.dtype[Any]) -> Array:
+        field = tried("forward", self._functions[0], self.in_shape, venue, dtype)
+        like = at_precision(checks.floating(numpy_dtype(field)).kind, dtype)
+        tried("adjoint", self._functions[1], tuple(field.shape), venue, like)
+        return field
 
-    def _works_on(self, backend: Backend) -> bool:
-        return backend is HOST or backend.name == self._home
-
-    def _map(self, rows: Array, adjoint: bool) -> Array:
-        xp, results = backend_of(rows).xp, []
-        old, new = (self.out_shape, self.in_shape) if adjoint else (self.in_shape, self.out_shape)
-        for i in range(rows.shape[0]):
-            result = self._functions[adjoint](xp.asarray(xp.reshape(rows[i, :], old), copy=True))
-            if math.prod(result.shape) != math.prod(new):
-                name = "adjoint" if adjoint else "forward"
-                raise ValueError(f"the {name} of A gave shape {result.shape}; expected {new}")
-            results.append(xp.asarray(xp.reshape(result, (-1,)), copy=True))
-        return xp.stack(results)
+    def _map(self, venue: Backend, rows: Array, adjoint: bool) -> Array:
+        function, shape = self._functions[adjoint], self._shapes(adjoint)[0]
+        return self._called(function, venue, rows, adjoint, shape)
 
 
 def is_function_pair(A: Any) -> bool:
@@ -131,23 +103,22 @@ def is_function_pair(A: Any) -> bool:
 
 def from_functions(functions: Any, backend: Backend, out_shape: Shape) -> Operator:
     """A pair of functions whose signal shape is learnt by calling the adjoint."""
-    signal = functions[1](backend.full(out_shape, 1, np.float64))
-    signal = checks.numeric("the adjoint function's result", signal)
-    return FunctionPair(
-        functions[0], functions[1], backend_of(signal).full(signal.shape, 1, np.float64)
-    )
+    found = find_venue(partial(tried, "adjoint", functions[1], out_shape), candidates(backend))
+    return FunctionPair(functions, tuple(found.result.shape), backend)
 
 
 def as_operator(
     A: Any, *, in_shape: Shape | int | None = None, out_shape: Shape | int | None = None
 ) -> Operator:
-    """Wrap a matrix, a sparse matrix, a LinearOperator, a PyLops operator or two functions.
+    """Wrap a matrix, a sparse matrix, a LinearOperator, a PyLops operator, or functions.
 
     `solve` does this itself. Call it to compose operators, to give a matrix's signal or field a
     shape, or to keep the work that does not depend on y over several calls: an operator
     remembers it, so do not change the matrix afterwards.
 
-    A pair `(forward, adjoint)` needs `in_shape` or `out_shape`.
+    A pair `(forward, adjoint)` needs `in_shape` or `out_shape`. A linear `torch.nn.Module`, or
+    one linear function of PyTorch or JAX, gets its adjoint from automatic differentiation. It needs
+    `in_shape`, unless it multiplies a vector by a matrix that it holds.
     """
     shapes = [
         None if shape is None else checks.shape_of(name, shape)
@@ -159,12 +130,12 @@ def as_operator(
         return A
     if is_function_pair(A):
         if shapes[0] is not None:
-            return FunctionPair(A[0], A[1], np.ones(shapes[0]))
+            return FunctionPair(A, shapes[0], HOST)
         if shapes[1] is None:
             raise ValueError("a pair of functions needs in_shape or out_shape")
         return from_functions(A, HOST, shapes[1])
     if callable(A) and not hasattr(A, "matvec"):
-        raise TypeError("A is one function; pass the pair (forward, adjoint)")
+        return Differentiated(A, shapes[0], shapes[1], HOST)
     sparse = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
     if any(module is not None and module.issparse(A) for module in sparse):
         return SparseMatrix(A, *shapes)
@@ -178,4 +149,6 @@ def check_adjoint(A: Any, *, seed: int = 0) -> None:
     """Raise ValueError unless <A x, y> equals <x, Aᴴ y> for random x and y."""
     operator = as_operator(A)
     dtype = checks.floating(np.dtype(operator.dtype))
-    verify_adjoint(operator, backend_of(operator._stored), dtype, seed)
+    backend = backend_of(operator._stored).solver
+    with backend.scope():
+        verify_adjoint(runnable(operator, backend), backend, dtype, seed)

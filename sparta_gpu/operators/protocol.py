@@ -33,6 +33,7 @@ class Operator(ABC):
 
     _verified = False  # whether the adjoint is known to be right
     _sets_precision = True  # False: `dtype` says only real or complex, and y sets the precision
+    _real_signal = False  # whether it was written for real signals, although its field is complex
     _stored: Array = None  # the array, if any, whose device the operator lives on
     _geometry = Geometry()
     __array_ufunc__ = None  # makes `matrix @ operator` reach __rmatmul__
@@ -100,6 +101,12 @@ def adapted(A: Any) -> Operator:
     raise TypeError(f"{A!r} is not an operator")
 
 
+@singledispatch
+def runnable(A: Any, backend: Backend) -> Operator:
+    """`A` for the arrays of `backend`: itself, or an adapter if it cannot take them."""
+    raise TypeError(f"{A!r} is not an operator")
+
+
 @cache
 def at_precision(kind: str, like: np.dtype[Any]) -> np.dtype[Any]:
     """The complex dtype (kind "c") or else the real dtype with the precision of `like`."""
@@ -120,17 +127,21 @@ class Composition(Operator):
         self._sets_precision = bool(precise)
         kind = np.result_type(outer.dtype, inner.dtype).kind
         self.dtype = at_precision(kind, np.result_type(np.float32, *precise))
-        self._geometry = inner._geometry
+        self._geometry, self._real_signal = inner._geometry, inner._real_signal
         self._verified = outer._verified and inner._verified
         self._stored = inner._stored if outer._stored is None else outer._stored
 
     def forward(self, x: Array) -> Array:
-        middle = _reshaped(self.inner.forward(x), self.inner.out_shape, self.outer.in_shape)
-        return self.outer.forward(middle)
+        outer, inner = self._parts(x)
+        return outer.forward(_reshaped(inner.forward(x), inner.out_shape, outer.in_shape))
 
     def adjoint(self, y: Array) -> Array:
-        middle = _reshaped(self.outer.adjoint(y), self.outer.in_shape, self.inner.out_shape)
-        return self.inner.adjoint(middle)
+        outer, inner = self._parts(y)
+        return inner.adjoint(_reshaped(outer.adjoint(y), outer.in_shape, inner.out_shape))
+
+    def _parts(self, x: Array) -> tuple[Operator, Operator]:
+        backend = backend_of(x)
+        return runnable(self.outer, backend), runnable(self.inner, backend)
 
 
 def _reshaped(x: Array, old: tuple[int, ...], new: tuple[int, ...]) -> Array:
