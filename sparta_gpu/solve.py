@@ -59,6 +59,7 @@ def solve(
     max_iter : the most iterations for one signal, over all stages and restarts
     seed : fixes the random starts
     device : None follows the arrays; else "cpu", "cuda", "cuda:N" or "auto"
+        "auto" takes a GPU for host arrays if there is one, and the job is large enough and fits.
     callback : called with a `Progress` after each iteration; returning True stops the solve
     progress : whether to show a progress bar
     max_memory : bytes of working memory that batches are cut to; by default what is free

@@ -23,6 +23,7 @@ from ..files.source import FileError, require_room
 from ..jobs.batch import Job
 from ..jobs.frames import Frames, check_start
 from ..jobs.memory import CHUNK_BYTES, bytes_per_signal, size_text
+from ..jobs.placement import suited_device
 from ..jobs.progress import Monitor
 from ..result import COLUMNS, Columns, Result, columns_of, describe_places
 from . import figures
@@ -30,6 +31,7 @@ from .inputs import Inputs
 from .report import remark, report
 
 MOST_CHUNK = 256  # signals; a product with A is efficient by then, and little is lost to a crash
+MOST_GPU_CHUNK = 8192  # a GPU needs more signals to pay for each step's launches
 BOOKKEEPING_BYTES = 600  # a signal's status, message and history, which stay in memory
 
 Plot = Callable[[Path, Result], None]  # draws the first chunk
@@ -64,8 +66,7 @@ def _solve_and_write(
     plot: Plot,
 ) -> tuple[Columns, dict[str, Any]]:
     count, request = math.prod(inputs.batch), job.request
-    room = min(CHUNK_BYTES[True], options.max_memory or math.inf)
-    size = options.chunk or int(max(1, min(MOST_CHUNK, room // bytes_per_signal(request))))
+    size = options.chunk or _usual_chunk(options, job, count)
     checkpoint = _checkpoint(options, count > size)
     if checkpoint is not None:
         size = checkpoint.begin(inputs.identity() | request.settings() | model, size, inputs.linked)
@@ -87,6 +88,18 @@ def _solve_and_write(
     if checkpoint is not None:
         checkpoint.remove()
     return columns, about
+
+
+def _usual_chunk(options: argparse.Namespace, job: Job, count: int) -> int:
+    if options.scheduler is None:
+        together = min(count, MOST_GPU_CHUNK)
+        device = suited_device(job.request, options.device, HOST, together, options.max_memory)
+        on_host = select(device, HOST) is HOST
+    else:  # the workers' devices cannot be seen from here
+        on_host = not (options.device or "").startswith("cuda")
+    room = min(CHUNK_BYTES[on_host], options.max_memory or math.inf)
+    most = MOST_CHUNK if on_host else MOST_GPU_CHUNK
+    return int(max(1, min(most, room // bytes_per_signal(job.request))))
 
 
 def _solve_missing(

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 from ..arrays import checks
 from ..arrays.backend import Array, Backend, common_backend, select
+from ..arrays.exhaustion import is_exhaustion
 from ..operators.protocol import runnable
 from ..result import COLUMNS, Columns, Result, shaped
 from .chunk import solve_chunk
 from .frames import Frames, check_support
 from .memory import bytes_per_signal, chunk_size, size_text
+from .placement import suited_device
 from .progress import Monitor
 from .request import SIGNALS, Request
 from .sequence import Sequence
@@ -45,14 +47,15 @@ def solve_frames(
 ) -> Result:
     """Solve checked frames chunk by chunk, and bring the estimates home."""
     home = common_backend(request.operator._stored, frames.y).solver
-    backend, count = select(device, home), frames.y.shape[0]
+    count = frames.y.shape[0]
+    backend = select(suited_device(request, device, home, count, max_memory), home)
     shape = request.operator.in_shape
     if frames.support is not None:
         check_support(request, frames.support)
     estimates: list[Array] = []
     columns: Columns = {name: [] for name in COLUMNS}
     with backend.scope():
-        size, done = chunk_size(request, backend, count, max_memory), 0
+        size, done = chunk_size(request, backend, count, max_memory, home), 0
         A = runnable(request.operator, backend)
         local = request if A is request.operator else replace(request, operator=A)
         if frames.support is not None and frames.support.shape[0] > 1:
@@ -63,8 +66,12 @@ def solve_frames(
                 x, part = solve_chunk(
                     local, backend, frames.between(done, stop), monitor, max_memory
                 )
-            except MemoryError as error:  # CuPy's OutOfMemoryError is one too
-                size = _smaller_chunk(stop - done, request, backend, error)
+            except Exception as error:
+                if not is_exhaustion(error):
+                    raise
+                size, x = _smaller_chunk(stop - done, request, backend, error), None
+            if x is None:  # only now has the traceback let go of the chunk's arrays
+                backend.release()
                 continue
             with home.scope():
                 estimates.append(home.array(x))
@@ -80,7 +87,7 @@ def solve_frames(
     return shaped(x, columns, batch, **where, settings=request.settings())
 
 
-def _smaller_chunk(size: int, request: Request, backend: Backend, error: MemoryError) -> int:
+def _smaller_chunk(size: int, request: Request, backend: Backend, error: Exception) -> int:
     if size > 1:
         return size // 2
     raise MemoryError(

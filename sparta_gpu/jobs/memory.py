@@ -41,19 +41,24 @@ def bytes_per_signal(request: Request) -> int:
     return int((1 + more) * (FIELD_COPIES * field + SIGNAL_COPIES * signal))
 
 
-def chunk_size(request: Request, backend: Backend, count: int, limit: int | None) -> int:
-    """How many signals to solve at once. Raises MemoryError if even one will not fit."""
+def chunk_size(
+    request: Request, backend: Backend, count: int, limit: int | None, home: Backend = HOST
+) -> int:
+    """How many signals to solve at once. Raises MemoryError if even one will not fit.
+
+    `home` is where the estimates are gathered.
+    """
     each, A = bytes_per_signal(request), request.operator
-    fixed = 0
+    fixed = A._copied_bytes(backend, pending=limit is None)  # free memory is net of a past upload
     if isinstance(A, Dense) and request.basis is not None:
-        fixed = 3 * math.prod(A._stored.shape) * A.dtype.itemsize  # the matrix in that basis
+        fixed += 3 * math.prod(A._stored.shape) * A.dtype.itemsize  # the matrix in that basis
     estimates = (count > 1) * 2 * count * math.prod(A.in_shape) * request.dtype.itemsize
     room, source = limit, "max_memory allows"
     if room is None:
         room, source = NEGLIGIBLE, f"{backend.name} has free"
         if fixed + estimates + each * count > NEGLIGIBLE:
             room = (backend.free_memory or free_host_memory)()
-        fixed += estimates * (backend is HOST)
+        fixed += estimates * (backend is home)
     if fixed + each > room:
         raise MemoryError(
             f"this job needs about {size_text(fixed + each)}, but {source} {size_text(room)}; "

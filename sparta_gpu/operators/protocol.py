@@ -70,6 +70,18 @@ class Operator(ABC):
             memory[key] = value
         return memory[key]
 
+    def _copied_bytes(self, backend: Backend, pending: bool) -> int:
+        """The size of what it copies to `backend`. With `pending`, none if that is done."""
+        if self._stored is None or backend_of(self._stored).solver is backend:
+            return 0
+        keys = vars(self).get("_memory", ()) if pending else ()
+        done = any(isinstance(key, tuple) and key[0] is backend for key in keys)
+        return 0 if done else self._stored_bytes()
+
+    def _stored_bytes(self) -> int:
+        entries = 0 if self._stored is None else math.prod(self._stored.shape)
+        return entries * np.dtype(self.dtype).itemsize
+
     def _structure(self) -> Structure:
         return Structure()
 
@@ -142,6 +154,12 @@ class Composition(Operator):
     def _parts(self, x: Array) -> tuple[Operator, Operator]:
         backend = backend_of(x)
         return runnable(self.outer, backend), runnable(self.inner, backend)
+
+    def _copied_bytes(self, backend: Backend, pending: bool) -> int:
+        return sum(part._copied_bytes(backend, pending) for part in (self.outer, self.inner))
+
+    def _stored_bytes(self) -> int:
+        return self.outer._stored_bytes() + self.inner._stored_bytes()
 
 
 def _reshaped(x: Array, old: tuple[int, ...], new: tuple[int, ...]) -> Array:
