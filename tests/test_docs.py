@@ -21,6 +21,8 @@ PARSED_ONLY = ("--scheduler", "cuda", "hologram", "diffraction", "demo")
 
 @each_page
 def test_examples_run(page, tmp_path, monkeypatch):
+    for library in re.findall(r"^import (torch|jax)$", page.read_text(), re.M):
+        pytest.importorskip(library)
     monkeypatch.chdir(tmp_path)
     scope = {}
     for language, block in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S):
