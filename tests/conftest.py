@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from bench.problems import DATA
+from sparta_gpu import DCT
 from sparta_gpu.arrays.backend import count_gpus
 
 hypothesis.settings.register_profile(
@@ -20,6 +21,11 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_runtest_setup(item):
+    given = item.callspec.params if hasattr(item, "callspec") else {}
+    direct = given.get("place") == "jax" and item.name.startswith("test_bases_")
+    if direct and not isinstance(given.get("basis"), DCT):
+        reason = "Wavelet writes into its array"
+        item.add_marker(pytest.mark.xfail(reason=reason, raises=TypeError))
     if item.get_closest_marker("gpu"):
         count, why_not = count_gpus()
         if not count:
