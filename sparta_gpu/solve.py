@@ -43,7 +43,7 @@ def solve(
 
     Parameters
     ----------
-    A : a matrix, an `Operator`, or anything that `as_operator` takes
+    A : a matrix, an `Operator`, a linear PyTorch module, or anything that `as_operator` takes
     y : array of shape (*batch, *A.out_shape)
         Leading axes are independent signals. A Dask array gives a lazy result.
     k : the number of nonzeros, or an upper bound; None lets the method choose
@@ -59,6 +59,7 @@ def solve(
     max_iter : the most iterations for one signal, over all stages and restarts
     seed : fixes the random starts
     device : None follows the arrays; else "cpu", "cuda", "cuda:N" or "auto"
+        "auto" takes a GPU for host arrays if there is one, and the job is large enough and fits.
     callback : called with a `Progress` after each iteration; returning True stops the solve
     progress : whether to show a progress bar
     max_memory : bytes of working memory that batches are cut to; by default what is free

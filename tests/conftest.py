@@ -1,4 +1,5 @@
 import os
+from importlib.util import find_spec
 
 # Under pytest-xdist there is a worker on every core already.
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 from bench.problems import DATA
+from sparta_gpu import DCT
 from sparta_gpu.arrays.backend import count_gpus
 
 hypothesis.settings.register_profile(
@@ -19,6 +21,11 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_runtest_setup(item):
+    given = item.callspec.params if hasattr(item, "callspec") else {}
+    direct = given.get("place") == "jax" and item.name.startswith("test_bases_")
+    if direct and not isinstance(given.get("basis"), DCT):
+        reason = "Wavelet writes into its array"
+        item.add_marker(pytest.mark.xfail(reason=reason, raises=TypeError))
     if item.get_closest_marker("gpu"):
         count, why_not = count_gpus()
         if not count:
@@ -33,12 +40,42 @@ def strict():
         yield lambda x: array_api_strict.asarray(np.asarray(x), device=device)
 
 
-@pytest.fixture(params=["numpy", "strict", pytest.param("cupy", marks=pytest.mark.gpu)])
+def _library_case(name):
+    return [pytest.param(name, marks=pytest.mark.libraries)] if find_spec(name) else []
+
+
+@pytest.fixture
+def torch():
+    return pytest.importorskip("torch")
+
+
+@pytest.fixture
+def jax():
+    return pytest.importorskip("jax")
+
+
+@pytest.fixture(
+    params=[
+        "numpy",
+        "strict",
+        pytest.param("cupy", marks=pytest.mark.gpu),
+        *_library_case("torch"),
+        *_library_case("jax"),
+    ]
+)
 def place(request):
     """Moves arrays to each array library in turn."""
     if request.param == "strict":
-        return request.getfixturevalue("strict")
-    return __import__(request.param).asarray
+        yield request.getfixturevalue("strict")
+    elif request.param == "torch":
+        torch = request.getfixturevalue("torch")
+        yield lambda x: torch.from_numpy(np.array(x))
+    elif request.param == "jax":
+        jax = request.getfixturevalue("jax")
+        with jax.enable_x64(True):
+            yield jax.numpy.asarray
+    else:
+        yield __import__(request.param).asarray
 
 
 @pytest.fixture
