@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 from bench.problems import DATA
-from sparta_gpu import DCT
 from sparta_gpu.arrays.backend import count_gpus
 
 hypothesis.settings.register_profile(
@@ -21,11 +20,6 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_runtest_setup(item):
-    given = item.callspec.params if hasattr(item, "callspec") else {}
-    direct = given.get("place") == "jax" and item.name.startswith("test_bases_")
-    if direct and not isinstance(given.get("basis"), DCT):
-        reason = "Wavelet writes into its array"
-        item.add_marker(pytest.mark.xfail(reason=reason, raises=TypeError))
     if item.get_closest_marker("gpu"):
         count, why_not = count_gpus()
         if not count:
@@ -33,9 +27,14 @@ def pytest_runtest_setup(item):
 
 
 @pytest.fixture
-def strict():
-    """Moves arrays to a device that refuses NumPy, boolean indexing and data-dependent shapes."""
+def strict(monkeypatch):
+    """Moves arrays to a device that refuses NumPy, boolean indexing and data-dependent shapes.
+
+    Like JAX's, they are immutable: `x += y` makes a new array, and `x[i] = y` fails.
+    """
     device = array_api_strict.Device("device1")
+    for name in ("setitem", "iadd", "isub", "imul", "itruediv", "iand", "ior"):
+        monkeypatch.delattr(type(array_api_strict.asarray(0)), f"__{name}__")
     with array_api_strict.ArrayAPIStrictFlags(boolean_indexing=False, data_dependent_shapes=False):
         yield lambda x: array_api_strict.asarray(np.asarray(x), device=device)
 

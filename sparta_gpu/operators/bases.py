@@ -72,7 +72,7 @@ class Wavelet(Basis):
             for axis in range(-ndim, 0):
                 if band.shape[axis] > 1:
                     band = (_merge if inverse else _split)(band, axis, filters)
-            out[corner] = band
+            out = backend_of(x).written(out, corner[1:], band)
         return out
 
 

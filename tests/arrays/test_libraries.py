@@ -138,9 +138,11 @@ def test_tensors_that_require_grad_or_are_lazily_conjugated(torch, monkeypatch, 
 
 
 def test_the_portable_path(unshared):
-    """Padding and all, in single precision, where JAX has no 64-bit integers either."""
-    A, x, y = image_problem(0, (8, 8), 4, 3, "real", oversample=2)
-    result = sg.solve(A, unshared(single(y)), 3, signal="real", method="sparta")
+    """Padding and wavelets, in single precision, where JAX has no 64-bit integers either."""
+    A, coefficients, _ = image_problem(0, (8, 8), 4, 3, "real", oversample=2)
+    basis = sg.Wavelet("haar", 2)
+    y = np.abs(A @ (x := basis.synthesize(coefficients)))
+    result = sg.solve(A, unshared(single(y)), 3, signal="real", method="sparta", basis=basis)
     assert (result.kernels, type(result.x)) == ("portable", type(unshared(y)))
     assert error(result, x) < 1e-4
 
