@@ -1,6 +1,5 @@
 """Advice that has been tried: each likely mistake is mended, and the solve repeated briefly."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from ..operators.fourier import FarField
 from ..problem.camera import Detector
 from ..problem.response import DARKEST, FIT, pattern_axis
 from ..result import relative_error
-from ..verdict.criteria import LOOSE_EVIDENCE
+from ..verdict.findings import CLOSE
 from ..verdict.status import SUCCESSES, Status, Verdict
 from .frames import Frames
 from .request import Request
@@ -44,7 +43,7 @@ class Mend(NamedTuple):
     advice: str
 
 
-def mends(request: Request, frames: Frames, recovered: bool) -> Iterator[Mend]:
+def mends(request: Request, frames: Frames, verdict: Verdict) -> Iterator[Mend]:
     """Those that the readings of this one signal leave open."""
     A, told, y = (
         request.operator,
@@ -56,6 +55,11 @@ def mends(request: Request, frames: Frames, recovered: bool) -> Iterator[Mend]:
     def camera(**change: Any) -> Request:
         return replace(request, detector=replace(told, **change))
 
+    if told.exposure is None and (pattern_axis(A) > (1,) or frames.offset is not None):
+        yield Mend(camera(exposure=FIT), 'The exposure seems off: try Detector(exposure="fit").')
+    if not verdict.doubtful:
+        return
+    recovered = verdict.status in SUCCESSES
     if (
         told.saturation is None
         and y.max() > 0
@@ -70,8 +74,6 @@ def mends(request: Request, frames: Frames, recovered: bool) -> Iterator[Mend]:
         yield Mend(
             camera(dark=FIT), 'The readings seem to have a dark level: try Detector(dark="fit").'
         )
-    if told.exposure is None and (pattern_axis(A) > (1,) or frames.offset is not None):
-        yield Mend(camera(exposure=FIT), 'The exposure seems off: try Detector(exposure="fit").')
     if not told.photons and (recovered or _other_power_fits(request, frames, y)):
         other = "intensity" if request.measured == "amplitude" else "amplitude"
         looks = "squared" if other == "intensity" else "like amplitudes already"
@@ -94,7 +96,14 @@ def _other_power_fits(request: Request, frames: Frames, y: np.ndarray) -> bool:
 
 
 def needs_advice(request: Request, verdict: Verdict) -> bool:
-    return request.advises and verdict.status in DOUBTFUL and verdict.doubtful
+    return (
+        request.advises
+        and verdict.status in DOUBTFUL
+        and (
+            verdict.doubtful
+            or (verdict.looseness > CLOSE and pattern_axis(request.operator) > (1,))
+        )
+    )
 
 
 def advised(request: Request, frames: Frames, x: Array, verdict: Verdict, solve: Solver) -> Verdict:
@@ -106,11 +115,8 @@ def advised(request: Request, frames: Frames, x: Array, verdict: Verdict, solve:
     brief = replace(
         request, method=Auto(restarts=0 if recovered or start is not None else restarts)
     )
-    far_better = min(verdict.looseness, 1) / BETTER  # a flat field would fit to 1
-    bar, best = far_better, verdict
-    if recovered:  # a smaller gain refutes it, if that is beyond chance and changes the answer
-        bar = max(bar, verdict.looseness * math.exp(-LOOSE_EVIDENCE / verdict.readings))
-    for mend in list(mends(brief, frames, recovered)):
+    bar, best = min(verdict.looseness, 1) / BETTER, verdict  # a flat field would fit to 1
+    for mend in list(mends(brief, frames, verdict)):
         try:
             other, (tried,) = solve(mend.request, frames._replace(x0=start))
         except MemoryError:  # a detector needs more than the solve did
@@ -120,11 +126,8 @@ def advised(request: Request, frames: Frames, x: Array, verdict: Verdict, solve:
         sound = tried.status in SUCCESSES or (recovered and tried.status is Status.AMBIGUOUS)
         if not sound or tried.looseness >= bar:
             continue
-        misled = recovered and _moved(x, other) > MISLED
-        if misled or tried.looseness < far_better:
-            advice = f" {mend.advice}" + AUTO_ONLY * barred
-            bar, best = tried.looseness, verdict._replace(advice=advice)
-        if misled:
+        bar, best = tried.looseness, verdict._replace(advice=f" {mend.advice}" + AUTO_ONLY * barred)
+        if recovered and _moved(x, other) > MISLED:
             best = best._replace(status=Status.POOR_FIT, message=_MISLED)
     return best
 

@@ -67,12 +67,12 @@ class Wavelet(Basis):
         levels = self.levels or max(1, int(math.log2(max(shape) / max(1, len(filters[0]) - 1))))
         out = xp.asarray(x, copy=True)
         for level in reversed(range(levels)) if inverse else range(levels):
-            corner = (..., *(slice(0, -(-size // 2**level)) for size in shape))
-            band = out[corner]
+            corner = tuple(slice(0, -(-size // 2**level)) for size in shape)
+            band = out[(..., *corner)]
             for axis in range(-ndim, 0):
                 if band.shape[axis] > 1:
                     band = (_merge if inverse else _split)(band, axis, filters)
-            out = backend_of(x).written(out, corner[1:], band)
+            out = backend_of(x).written(out, corner, band)
         return out
 
 

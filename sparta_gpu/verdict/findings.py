@@ -57,6 +57,7 @@ class Findings(NamedTuple):
     missing: float = 0.0  # and their size over that of x
     not_noise: bool = False  # small entries could hide in it, and it is not like noise
     nonlinear: bool = False  # whether the readings follow the square or the root of |field| better
+    bent: float = 0.0  # nats that a curve in place of the ideal response would save
     explained: bool = False  # whether the detector's own noise accounts for it
 
     @property
@@ -107,7 +108,9 @@ def examine(
         ):
             found[i] = found[i]._replace(leftover=leftover, missing=missing)
             if not fits[i].exact:
-                found[i] = _with_response(problem, _enveloped(found[i], fits[i], share), response)
+                found[i] = _with_response(
+                    problem, _enveloped(found[i], fits[i], share), fits[i], response
+                )
     if spectrum is not None:
         found = [
             one._replace(
@@ -150,16 +153,20 @@ def _weighed(problem: Problem, fit: Fit, ending: Ending) -> Findings:
 
 
 def _enveloped(found: Findings, fit: Fit, share: float) -> Findings:
-    saving = found.saving + fit.used * math.log(share)
-    return found._replace(looseness=found.looseness / share, saving=saving, enveloped=share < 1)
+    lost = -fit.used * math.log(share)
+    enveloped = lost > found.cost  # so that the envelope alone could have passed for evidence
+    return found._replace(
+        looseness=found.looseness / share, saving=found.saving - lost, enveloped=enveloped
+    )
 
 
-def _with_response(problem: Problem, found: Findings, response: Response) -> Findings:
+def _with_response(problem: Problem, found: Findings, fit: Fit, response: Response) -> Findings:
     nonlinear = response.squared < 0.9 * response.linear or response.rooted < 0.7 * response.linear
     # With few readings the residual could be a tail of small entries. Noise would have pushed
     # some readings to zero, and the chance that it pushed none is e^-expected.
     unlikely = response.dark == 0 and response.dark_if_noise > LEAST_EVIDENCE
     return found._replace(
         nonlinear=nonlinear and found.evidence > LEAST_EVIDENCE,
+        bent=fit.used / 2 * response.curved,
         not_noise=unlikely and residuals.tail_can_hide(problem),
     )

@@ -9,7 +9,7 @@ from typing import Any
 from ..arrays.backend import Array, to_host
 from ..stages.driver import Ending
 from ..stages.refinement import Outcome
-from .criteria import Criterion, first_that_applies
+from .criteria import LOOSE_EVIDENCE, Criterion, first_that_applies
 from .findings import DENSE, Findings, examine
 from .residuals import Fit, measure
 from .status import SUCCESSES, Verdict
@@ -31,6 +31,17 @@ class Report:
     def succeeds(self) -> bool:
         return self.test.status in SUCCESSES
 
+    @property
+    def _may_hide_a_mistake(self) -> bool:
+        """A sparse fit under a generic operator cannot absorb one: it would bend the residual."""
+        found = self.found
+        if found.exact:
+            return False
+        if found.unsure or found.freedom > DENSE or self.fit.used < self.fit.offered:
+            return True
+        plain = self.succeeds and not (found.soft or found.referenced or found.witness)
+        return not found.close and (found.bent > LOOSE_EVIDENCE / 2 or not plain)
+
     def noting(self, **findings: Any) -> "Report":
         return Report(self.fit, self.found._replace(**findings), self.fitted)
 
@@ -45,11 +56,7 @@ class Report:
             whole_residual=math.sqrt(fit.whole_loss / max(fit.whole_energy, 1e-300)),
             short=self.succeeds and found.underfit and not (found.soft or found.witness),
             looseness=found.looseness,
-            doubtful=not found.exact
-            and (
-                fit.used < fit.offered or found.unsure or found.freedom > DENSE or not found.close
-            ),
-            readings=fit.used,
+            doubtful=self._may_hide_a_mistake,
             fitted=self.fitted,
         )
 

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ..arrays.backend import Array, to_host
 from ..problem.columns import common
 from ..problem.outliers import blocks
@@ -177,6 +179,7 @@ class Response(NamedTuple):
     linear: float
     squared: float
     rooted: float
+    curved: float  # the share of the residual that a parabola in |field| would explain
     dark: float  # readings at or below zero
     dark_if_noise: float  # how many there would be if the residual were the detector's noise
 
@@ -184,12 +187,31 @@ class Response(NamedTuple):
 def response(problem: Problem, field: Array) -> list[Response]:
     xp, dot, used = problem.xp, problem.kernels.dot, problem.readings
     psi = used.in_use(used.amplitudes)
-    modulus, losses = used.in_use(xp.abs(field)), []
-    for shape in (modulus, modulus**2, xp.sqrt(modulus)):
-        gap = psi - shape * (dot(psi, shape) / xp.maximum(dot(shape, shape), 1e-30))[:, None]
-        losses.append(dot(gap, gap))
+    modulus = used.in_use(xp.abs(field))
+    miss, square, root = psi - modulus, modulus * modulus, xp.sqrt(modulus)
+    # Σ |field|^p, for p from 0 to 4.
+    powers = (
+        used.count,
+        dot(root, root),
+        dot(modulus, modulus),
+        dot(modulus, square),
+        dot(square, square),
+    )
+    overlaps = [dot(psi, shape) for shape in (modulus, square, root)]
+    trend = xp.sum(miss, axis=1), dot(miss, modulus), dot(miss, square), dot(miss, miss)
     dark = xp.astype(xp.count_nonzero(used.amplitudes == 0, axis=1), psi.dtype)
-    margin = modulus / xp.sqrt(xp.maximum(losses[0], 1e-30) / used.count)[:, None]
-    below = 0.5 * xp.exp(-margin * (0.717 + 0.416 * margin))  # Lin's fit to the Gaussian tail
-    sums = [*losses, dark, xp.sum(used.in_use(below), axis=1)]
-    return [Response(*row) for row in to_host(xp.stack(sums)).T.tolist()]
+    margin = modulus / xp.sqrt(xp.maximum(trend[3], 1e-30) / used.count)[:, None]
+    below = xp.exp(margin * (-0.717 - 0.416 * margin))  # twice Lin's fit to the Gaussian tail
+    sums = [used.energy, dark, xp.sum(used.in_use(below), axis=1) / 2, *powers, *overlaps, *trend]
+    table = to_host(xp.stack(sums)).astype(float)
+    return _responses(table)
+
+
+def _responses(table: np.ndarray) -> list[Response]:
+    (energy, *darks), powers, overlaps, trend = np.split(table, [3, 8, 11])
+    losses = energy - overlaps**2 / (powers[[2, 4, 1]] + 1e-300)
+    gram = powers.T[:, np.add.outer(range(3), range(3))]
+    gram = np.nan_to_num(gram) * (1 + 1e-6 * np.eye(3)) + 1e-30 * np.eye(3)
+    slopes = np.linalg.solve(gram, trend[:3].T[..., None])[..., 0]
+    curved = np.sum(slopes * trend[:3].T, axis=1) / (trend[3] + 1e-300)
+    return [Response(*row) for row in np.transpose([*losses, curved, *darks]).tolist()]

@@ -35,6 +35,5 @@ class Verdict(NamedTuple):
     short: bool = False  # a success that a larger k would improve
     looseness: float = math.inf  # the residual over the readings' spread
     doubtful: bool = False  # whether a mistake about the camera could hide in it
-    readings: float = 0.0  # how many were used
     advice: str = ""
     fitted: Mapping[str, Any] = MappingProxyType({})  # what was taken from the data
