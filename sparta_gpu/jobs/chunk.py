@@ -11,11 +11,12 @@ from ..problem.problem import Problem
 from ..problem.scaling import scaled_model
 from ..result import Columns
 from ..stages.driver import Run
+from ..stages.plans import ABREAST
 from ..verdict.messages import explain
 from ..verdict.status import SUCCESSES, Status, Verdict
 from .advice import advised, needs_advice
 from .frames import Frames
-from .memory import chunk_size
+from .memory import bytes_per_signal, chunk_size
 from .normalise import normalise
 from .progress import Monitor
 from .request import Request
@@ -63,13 +64,14 @@ def solve_chunk(
     request: Request, backend: Backend, frames: Frames, monitor: Monitor, max_memory: int | None
 ) -> tuple[Array, Columns]:
     """The estimates, and the per-signal fields of the result."""
-    run, method = Run(frames.y.shape[0], request.max_iter, monitor), request.method
+    room = ABREAST if max_memory is None else min(ABREAST, max_memory // bytes_per_signal(request))
+    run, method = Run(frames.y.shape[0], request.max_iter, monitor, room), request.method
     x, verdicts, model = recover(request, backend, frames, run)
 
     def again(mended: Request, one: Frames) -> tuple[Array, list[Verdict]]:
         held = math.prod(x.shape) * request.dtype.itemsize
         chunk_size(mended, backend, 1, None if max_memory is None else max_memory - held)
-        return recover(mended, backend, one, Run(1, request.max_iter, Monitor()))[:2]
+        return recover(mended, backend, one, Run(1, request.max_iter, Monitor(), room // 2))[:2]
 
     for i, verdict in enumerate(verdicts):
         if needs_advice(request, verdict):

@@ -1,6 +1,5 @@
 """The default method: a list of starts, each followed by refinement and a verdict."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
@@ -9,7 +8,7 @@ from ..arrays import checks
 from ..arrays.backend import Array
 from ..arrays.rows import take
 from ..problem.problem import Problem
-from ..stages import starts
+from ..stages import plans, starts
 from ..stages.driver import Run
 from ..stages.fourier_search import FourierSearch
 from ..stages.reweighting import carried, refine_unweighted
@@ -55,11 +54,11 @@ class Auto(Method):
             return self._search_spectra(problem, run)
         attempts = 1 + self._restarts(problem)
         best, plan = Contest(problem, attempts), self._plan(problem, attempts)
-        for start in itertools.islice(plan, _worth_trying(problem, attempts)):
-            best.attempt(start, run)
+        left = _worth_trying(problem, attempts)
+        while left and best.open:
+            best.attempt(heat := next(plan).at_most(left), run)
+            left -= len(heat.turns)
             run.monitor.solved(len(run.histories) - len(best.open))
-            if not best.open:
-                break
         best.confirm(plan, run)
         _reweight(problem, run, best)
         return best.z, best.verdicts
@@ -72,13 +71,15 @@ class Auto(Method):
             run.monitor.solved(member + 1)
         return problem.xp.concat([z for z, _ in judged]), [one.verdict() for _, (one,) in judged]
 
-    def _plan(self, problem: Problem, attempts: int) -> Iterator[starts.Start]:
+    def _plan(self, problem: Problem, attempts: int) -> Iterator[plans.Heat]:
         """The starts to try, cheapest first."""
-        yield from starts.direct(problem)
+        yield from map(plans.alone, starts.direct(problem))
         if guide := problem.prior.guide(problem.model):
-            yield starts.guided(lambda guided, run: self.recover(guided, run)[0], guide)
-            yield starts.spread(None)
-        yield from starts.blind(problem, attempts)
+            yield plans.alone(
+                starts.guided(lambda guided, run: self.recover(guided, run)[0], guide)
+            )
+            yield plans.alone(starts.spread(None))
+        yield from plans.blind(problem, attempts)
 
     def _restarts(self, problem: Problem) -> int:
         if self.restarts is not None or problem.x0 is not None:

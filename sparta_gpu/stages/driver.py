@@ -78,10 +78,19 @@ class _Watch:
 class Run:
     """The bookkeeping for one chunk, over all its stages. It lives on the host."""
 
-    def __init__(self, count: int, max_iter: int | None, monitor: Observer) -> None:
+    def __init__(self, count: int, max_iter: int | None, monitor: Observer, room: int = 0) -> None:
+        self._room = max(room, count)  # the rows that there is memory for
         self.histories: list[list[float]] = [[] for _ in range(count)]
         self.monitor = monitor
         self.max_iter = math.inf if max_iter is None else max_iter
+
+    def abreast(self, signals: int) -> int:
+        """How many starts for each of these signals may run at once.
+
+        A callback expects one estimate a signal, and under a limit one start should get to finish.
+        """
+        free = self.max_iter == math.inf and self.monitor.callback is None
+        return max(1, self._room // signals) if free else 1
 
     def iterate(
         self,

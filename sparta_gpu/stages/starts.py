@@ -1,18 +1,16 @@
 """The ways in which an attempt can begin. Each gives the readings to use and a first state."""
 
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 from ..arrays.backend import Array
-from ..problem.columns import is_local
 from ..problem.entries import Entries
 from ..problem.model import Scaling
 from ..problem.problem import Guide, Problem
-from ..problem.projecting import can_project, projecting
+from ..problem.projecting import projecting
 from ..problem.scaling import scaled_model
-from ..problem.sparsity import MOST_FREEDOM, TopK
+from ..problem.sparsity import TopK
 from . import reflections, seeds
 from .driver import Run
 from .iterate import Iterate, iterate_at, refitted
@@ -57,18 +55,26 @@ def direct(problem: Problem) -> list[Start]:
     return [scored] if not problem.prior.soft and seeds.scores_see(problem) else []
 
 
-def passed(source: Seeds, turn: int, screen: bool = True) -> Start:
-    """Message passing from a seed. Without `screen` the brightest readings count as signal."""
+def _seeded(problem: Problem, source: Seeds, turns: range) -> tuple[Problem, Array]:
+    """All the rows once for each turn, and their seeds."""
+    drawn = [source.draw(problem, turn) for turn in turns]
+    if len(turns) == 1:
+        return problem, drawn[0]
+    return problem.only(list(range(len(problem.members))) * len(turns)), problem.xp.concat(drawn)
+
+
+def passed(source: Seeds, turns: range, screen: bool = True) -> Start:
+    """Message passing from seeds. Without `screen` the brightest readings count as signal."""
 
     def start(problem: Problem, run: Run) -> Begun:
-        problem = problem.screened() if screen else problem
-        belief = pass_messages(problem, run, source.draw(problem, turn))
+        problem, seed = _seeded(problem.screened() if screen else problem, source, turns)
+        belief = pass_messages(problem, run, seed)
         return problem, iterate_at(problem, problem.prior.hardened(problem, belief.z, belief.law))
 
     return start
 
 
-def contrary(source: Seeds, turn: int) -> Start:
+def contrary(source: Seeds, turns: range) -> Start:
     """The opposite bets to those of `passed`.
 
     They are that the brightest readings are signal and, where seeds are ranked, that the matrix is
@@ -77,8 +83,9 @@ def contrary(source: Seeds, turn: int) -> Start:
 
     def start(problem: Problem, run: Run) -> Begun:
         if not problem.model.can.scores:
-            return passed(source, turn, screen=False)(problem, run)
-        return problem, iterate_at(problem, source.draw(problem, turn))
+            return passed(source, turns, screen=False)(problem, run)
+        problem, seed = _seeded(problem, source, turns)
+        return problem, iterate_at(problem, seed)
 
     return start
 
@@ -112,11 +119,11 @@ def guided(search: Callable[[Problem, Run], Array], guide: Guide) -> Start:
     return start
 
 
-def filled(source: Seeds, turn: int) -> Start:
+def filled(source: Seeds, turns: range) -> Start:
     """The bet that the signal is not sparse at all."""
 
     def start(problem: Problem, run: Run) -> Begun:
-        begun, state = passed(source, turn)(problem._replace(prior=TopK(problem.model.free)), run)
+        begun, state = passed(source, turns)(problem._replace(prior=TopK(problem.model.free)), run)
         begun, z, field, *_ = refine(begun, run, state)
         return begun._replace(prior=problem.prior), iterate_at(begun, z, 0, field)
 
@@ -153,23 +160,3 @@ def reflected(turn: int, sparse: bool = True) -> Start:
         return problem, refitted(problem, problem.largest(state.z, size))
 
     return start
-
-
-def blind(problem: Problem, attempts: int) -> Iterator[Start]:
-    """Endless starts that owe nothing to each other, in the order that suits the operator."""
-    model, prior, source = problem.model, problem.prior, Seeds(attempts)
-    settled = model.free * problem.entries.unknowns(model) <= MOST_FREEDOM * model.m
-    reflects = (
-        problem.offset is None and can_project(model) and (model.can.projection or is_local(model))
-    )
-    for turn in itertools.count():
-        if reflects and settled and is_local(model):  # message passing takes readings as unrelated
-            yield reflected(2 * turn, sparse=False)
-            yield reflected(2 * turn + 1, sparse=False)
-        yield passed(source, 2 * turn)
-        if settled and prior.seeks_sparsest():
-            yield filled(source, turn)
-        yield passed(source, 2 * turn + 1)
-        yield spread(turn) if prior.soft else contrary(source, turn)
-        if reflects:
-            yield reflected(turn)

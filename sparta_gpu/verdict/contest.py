@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays.backend import Array
 from ..arrays.rows import put, take
 from ..problem.problem import Problem
-from ..stages import starts
+from ..stages import plans
 from ..stages.driver import Ending, Run
 from ..stages.iterate import Iterate, iterate_at
 from ..stages.refinement import Outcome, refine
@@ -50,19 +50,24 @@ class Contest:
         for standing, report in zip(self._of(rows), reports, strict=True):
             standing.report = report.noting(alone=standing.report.found.alone)
 
-    def attempt(self, start: starts.Start, run: Run) -> None:
-        self.enter(_refined(run, *start(self._problem.only(self.open), run)))
+    def attempt(self, heat: plans.Heat, run: Run) -> None:
+        for start in heat.in_pieces(run.abreast(len(self.open)) if self.standings else 1):
+            self.enter(_refined(run, *start(self._problem.only(self.open), run)))
         self.settle(run)
 
     def enter(self, outcome: Outcome) -> None:
-        """Take in an attempt on the open rows."""
-        if self.z is None:
-            self.z, reports = assess(outcome)
-            self.standings = [Standing(report, self._patience) for report in reports]
-            return self._note_endings(self.open, outcome)
-        for standing in self._of(self.open):
-            standing.left -= 1
-        return self._weigh(self.open, outcome, independent=True)
+        """Take in an attempt on the open rows, or several that ran side by side."""
+        z, reports = assess(outcome)
+        if not self.standings:
+            self.z, self.standings = z, [Standing(report, self._patience) for report in reports]
+            self._note_endings(self.open, outcome.endings)
+            return
+        for first in range(0, len(reports), len(self.open)):
+            part = list(range(first, first + len(self.open)))
+            for standing in self._of(self.open):
+                standing.left -= 1
+            self._note_endings(self.open, [outcome.endings[i] for i in part])
+            self._weigh(self.open, outcome.problem, z, reports, part, independent=True)
 
     def settle(self, run: Run) -> None:
         """Challenge the estimates that are new, and close the rows that need no more attempts."""
@@ -79,14 +84,14 @@ class Contest:
         convex = self._problem.prior.soft and self._problem.entries.convex
         self.open = [row for row in self.open if not standings[row].is_over(convex)]
 
-    def confirm(self, plan: Iterator[starts.Start], run: Run) -> None:
+    def confirm(self, plan: Iterator[plans.Heat], run: Run) -> None:
         """A few starts more, whatever the budget, for the fits that lack only a second finding."""
         for _ in range(PATIENCE):
             rows = enumerate(self.standings)
             self.open = [row for row, one in rows if one.lacks_only_a_second_finding]
             if not self.open:
                 return
-            self.attempt(next(plan), run)
+            self.attempt(next(plan).at_most(1), run)
 
     def _of(self, rows: list[int]) -> list[Standing]:
         return [self.standings[row] for row in rows]
@@ -101,7 +106,9 @@ class Contest:
         for chosen, guess in challenges:
             some = _as_judged(part.only(chosen), take(z, chosen))
             outcome = refine(some, run, iterate_at(some, guess))
-            self._weigh([rows[i] for i in chosen], outcome, independent=False)
+            chosen, every = [rows[i] for i in chosen], list(range(len(chosen)))
+            self._note_endings(chosen, outcome.endings)
+            self._weigh(chosen, outcome.problem, *assess(outcome), every, independent=False)
         if wider := self._problem.prior.unbounded():
             marks = zip(rows, standings, challenges.local, strict=True)
             if rows := [row for row, one, local in marks if one.may_lack_entries(local)]:
@@ -122,10 +129,21 @@ class Contest:
                 standing.note(outgrown=True)
         self._take(rows, z, won)
 
-    def _weigh(self, rows: list[int], outcome: Outcome, independent: bool) -> None:
-        z, reports = assess(outcome)
-        self._note_endings(rows, outcome)
-        related, won = self._relations(outcome.problem, rows, z, reports), []
+    def _weigh(
+        self,
+        rows: list[int],
+        problem: Problem,
+        z: Array,
+        reports: list[Report],
+        part: list[int],
+        independent: bool,
+    ) -> None:
+        """The estimates at `part`, against the best for these rows."""
+        reports = [reports[i] for i in part]
+        if all(one.outclasses(new) for one, new in zip(self._of(rows), reports, strict=True)):
+            return
+        problem, z = problem.only(part), take(z, part)
+        related, won = self._relations(problem, rows, z, reports), []
         for i, standing in enumerate(self._of(rows)):
             won += [i] * standing.weigh(reports[i], related[i], independent, self._revises)
         self._take(rows, z, won)
@@ -147,8 +165,8 @@ class Contest:
         if won:
             self.z = put(self.z, [rows[i] for i in won], take(z, won))
 
-    def _note_endings(self, rows: list[int], outcome: Outcome) -> None:
-        for row, ending in zip(rows, outcome.endings, strict=True):
+    def _note_endings(self, rows: list[int], endings: list[Ending]) -> None:
+        for row, ending in zip(rows, endings, strict=True):
             if ending in CUT_SHORT:
                 self.standings[row].cut_short = ending
 
@@ -178,5 +196,5 @@ def judged(outcome: Outcome) -> tuple[Array, list[Verdict]]:
     contest = Contest(problem, 1, revises=False)
     contest.enter(outcome)
     contest.settle(run)
-    contest.confirm(starts.blind(problem, PATIENCE), run)
+    contest.confirm(plans.blind(problem, PATIENCE), run)
     return contest.z, contest.verdicts

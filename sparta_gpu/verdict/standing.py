@@ -33,6 +33,10 @@ class Standing:
             return self.report.verdict()
         return self.report.noting(ending=self.cut_short).verdict()
 
+    def outclasses(self, new: Report) -> bool:
+        """Whether the new estimate means nothing, and is no better."""
+        return new.found.evidence <= min(LEAST_EVIDENCE, self.report.found.evidence)
+
     def weigh(self, new: Report, relation: Relation, independent: bool, revises: bool) -> bool:
         """Whether the new estimate takes the place of the old. Either way the standing is noted."""
         old, same = self.report, relation is Relation.SAME
