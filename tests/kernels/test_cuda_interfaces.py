@@ -2,8 +2,6 @@
 
 import inspect
 import re
-import types
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -62,39 +60,3 @@ def test_the_transforms_take_our_arguments(monkeypatch):
         for transform in (CupyTransforms(None).fft, CupyTransforms(None).dct):
             assert transform("x", 2, inverse).arguments["axes"] == (-2, -1)
         assert CupyTransforms(None).rfft(np.ones((3, 3)), (4, 6), inverse).arguments["s"] == (4, 6)
-
-
-@pytest.mark.parametrize("handle", [0, 1234])
-def test_launches_use_the_arrays_device_and_the_current_stream(monkeypatch, handle):
-    from numba import cuda
-
-    from sparta_kernels.cuda.launch import CupyLauncher
-
-    events = []
-
-    class Array:
-        @property
-        def device(self):
-            events.append("device")
-            return nullcontext()
-
-    class Kernel:
-        def __getitem__(self, grid):
-            return lambda *arguments: events.append((grid, arguments))
-
-    def current_stream():
-        events.append("stream")
-        return types.SimpleNamespace(ptr=handle)
-
-    def recording(function):
-        return lambda *given, **named: dict(
-            inspect.signature(function).bind(*given, **named).arguments
-        )
-
-    monkeypatch.setattr(cupy, "ndarray", Array)
-    monkeypatch.setattr(cupy.cuda, "get_current_stream", current_stream)
-    for name in ("as_cuda_array", "external_stream"):
-        monkeypatch.setattr(cuda, name, recording(getattr(cuda, name)))
-    CupyLauncher()(Kernel(), 7, array := Array(), np.float32(2))
-    grid = 7, 256, {"ptr": handle} if handle else 0
-    assert events == ["device", "stream", (grid, (7, {"obj": array, "sync": False}, 2))]

@@ -23,13 +23,17 @@ class CudaKernels(PortableKernels):
     def __init__(self, xp: Any, launch: Launcher) -> None:
         super().__init__(xp)
         self.launch = launch
+        self._empty = xp.ndarray  # array-api-compat's `empty` takes three times as long
 
     def _packed(self, *arguments: Any) -> list[Any]:
-        contiguous = self.xp.ascontiguousarray
-        return [contiguous(x) if getattr(x, "ndim", 0) else x for x in arguments]
+        """In C order, which spares compiling for other layouts. One axis may have any stride."""
+        return [
+            x.copy() if getattr(x, "ndim", 0) > 1 and not x.flags.c_contiguous else x
+            for x in arguments
+        ]
 
     def _like(self, x: Array) -> Array:
-        return self.xp.empty(x.shape, dtype=x.dtype)
+        return self._empty(x.shape, x.dtype)
 
     def _tasks(self, x: Array) -> int:
         return int(x.shape[0] * -(-x.shape[1] // self.launch.tile))
@@ -37,7 +41,7 @@ class CudaKernels(PortableKernels):
     def _summed(self, kernel: Any, columns: int, lead: Array, *arguments: Any) -> Array:
         """Run a kernel over the tiles of `lead`; return its sums by row."""
         tasks, rows = self._tasks(lead), lead.shape[0]
-        sums = self.xp.empty((tasks, columns), dtype=lead.real.dtype)
+        sums = self._empty((tasks, columns), lead.real.dtype)
         self.launch(kernel, tasks, *self._packed(lead, *arguments), self.launch.tile, sums)
         return sums if tasks == rows else sums.reshape(rows, -1, columns).sum(axis=1)
 
@@ -125,7 +129,7 @@ class CudaKernels(PortableKernels):
         if not A.flags.c_contiguous:
             return self._summed(powers.by_row, 1, A.T, scale, weights)[:, 0]
         bands = min(max(1, m // BAND_ROWS), MOST_BANDS)
-        out = self.xp.empty((bands, n), dtype=weights.dtype)
+        out = self._empty((bands, n), weights.dtype)
         tasks = bands * -(-n // self.launch.threads)
         self.launch(powers.by_column, tasks, A, scale, *self._packed(weights), out)
         return out.sum(axis=0)
@@ -145,12 +149,12 @@ class CudaKernels(PortableKernels):
         self, z: Array, gradient: Array, step: Array, k: Array, floor: Array, nonnegative: bool
     ) -> Array:
         xp, launch, (rows, n) = self.xp, self.launch, z.shape
-        out, keys = self._like(z), xp.empty(z.shape, dtype=step.dtype)
+        out, keys = self._like(z), self._empty(z.shape, step.dtype)
         bits = keys.view(xp.int32 if keys.itemsize == 4 else xp.int64)
         tail_bytes = -(-max(1, n - 1).bit_length() // 8)
         levels = keys.itemsize + tail_bytes
         k, *proposal = self._packed(k, z, gradient, step, floor, nonnegative, out, keys)
-        tasks, searches = self._tasks(z), xp.empty((rows, selection.SEARCH), dtype=xp.int64)
+        tasks, searches = self._tasks(z), self._empty((rows, selection.SEARCH), xp.int64)
         launch(selection.propose, tasks, *proposal, k, searches, launch.tile)
         if n <= SHORT_ROW_TILES * launch.tile:
             launch(selection.short_rows, rows, bits, k, levels, tail_bytes, out)
