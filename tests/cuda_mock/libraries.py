@@ -1,0 +1,69 @@
+"""cuBLAS, Thrust and cuFFT. A call counts as one launch, though it may be several kernels."""
+
+import functools
+
+import cupy
+import cupy.fft._fft
+import cupyx.scipy.fft
+import scipy.fft
+from cupy.cuda import cufft, thrust
+from cupy_backends.cuda.libs import cublas
+
+from . import ledger
+from .operations import on_host, shadow
+
+TO_COMPLEX, TO_REAL = (cufft.CUFFT_R2C, cufft.CUFFT_D2Z), (cufft.CUFFT_C2R, cufft.CUFFT_Z2D)
+
+
+class _Plan:
+    """Unscaled transforms over the trailing axes of C-ordered arrays, as cuFFT makes them."""
+
+    def __init__(self, shape, kind):
+        self.shape, self.kind = tuple(shape), kind
+
+    def get_output_array(self, a):
+        if self.kind in TO_COMPLEX:
+            return cupy.empty((*a.shape[:-1], self.shape[-1] // 2 + 1), a.dtype.char.upper())
+        if self.kind in TO_REAL:
+            return cupy.empty((*a.shape[:-1], self.shape[-1]), a.dtype.char.lower())
+        return cupy.empty(a.shape, a.dtype)
+
+    def fft(self, a, out, direction):
+        assert a.flags.c_contiguous
+        assert out.flags.c_contiguous
+        if self.kind in TO_REAL or direction == cufft.CUFFT_INVERSE:
+            inverse = scipy.fft.irfftn if self.kind in TO_REAL else scipy.fft.ifftn
+            transform = functools.partial(inverse, norm="forward")
+        else:
+            transform = scipy.fft.rfftn if self.kind in TO_COMPLEX else scipy.fft.fftn
+        on_host(out)[...] = transform(on_host(a), self.shape)
+        ledger.note("cufft", moved=a.nbytes + out.nbytes)
+
+
+class _Plan1d(_Plan):
+    @classmethod
+    def _create(cls, length, kind, batch, devices):
+        return cls((length,), kind)
+
+
+class _PlanNd(_Plan):
+    @classmethod
+    def _create(cls, shape, *layout):
+        return cls(shape, layout[6])
+
+
+def _noting(kind, name):
+    return lambda *_, **__: ledger.note(kind, name)
+
+
+def install():
+    for name in dir(cublas):
+        if "gemm" in name or "gemv" in name:
+            setattr(cublas, name, _noting("cublas", name))
+        elif name in ("create", "destroy", "setStream") or name.endswith("Mode"):
+            setattr(cublas, name, lambda *_: 1)
+    thrust.sort, thrust.argsort = _noting("thrust", "sort"), _noting("thrust", "argsort")
+    cufft.Plan1d, cufft.PlanNd = _Plan1d, _PlanNd
+    cupy.fft._fft.get_plan_cache = dict
+    for name in ("dctn", "idctn"):
+        shadow(cupyx.scipy.fft, name, getattr(scipy.fft, name))
