@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 import cuda_mock
 import sparta_gpu as sg
 from bench.problems import dense_problem, with_hot_pixels
-from cuda_cases import check_selection, mismatches
+from cuda_cases import check_formulas, check_selection, mismatches
 from helpers import METHODS, batch_problem, dots, image_problem, quietly, single
 from sparta_gpu.arrays.backend import HOST, backend_of, select, to_host
 
@@ -104,6 +104,7 @@ CASES = {
     "double precision": Case(lambda: matrix(of=np.asarray, y_of=np.asarray), 1e-8),
     "a complex matrix": Case(lambda: matrix("complex")),
     "a real signal behind a complex matrix": Case(lambda: matrix("complex", signal="real")),
+    "a complex signal behind a real matrix": Case(lambda: matrix(signal="complex", k=3)),
     "a matrix with a mean": Case(lambda: matrix("0/1", k=3)),
     "uneven gains": Case(lambda: matrix("row and column gains", k=3)),
     "Fortran order": Case(lambda: matrix(of=lambda A: np.asfortranarray(single(A)), k=3)),
@@ -171,6 +172,7 @@ def compiled_mismatches(dtype, threads):
     kernels = CudaKernels(backend.xp, launch.CupyLauncher(threads=threads, tile=2 * threads))
     for n in (threads + 3, 9 * threads):
         check_selection(kernels, dtype, n, backend.array)
+    check_formulas(kernels, dtype, (3 if threads == 8 else 9) * threads, backend.array)
     return mismatches(kernels, dtype, 10 * threads + 3, backend.array)
 
 

@@ -13,14 +13,16 @@ from sparta_kernels.cuda import (
     CudaKernels,
     blocks,
     elementwise,
+    fusion,
+    matrix,
     powers,
     reflections,
     selection,
     shrinkage,
 )
-from sparta_kernels.cuda.launch import Launcher
+from sparta_kernels.cuda.launch import Launcher, numba_type
 
-MODULES = (blocks, elementwise, powers, reflections, selection, shrinkage)
+MODULES = (blocks, elementwise, matrix, powers, reflections, selection, shrinkage)
 POISON = 77  # what shared memory holds before it is written
 
 
@@ -53,10 +55,11 @@ class _OneAtATime:
     def run(self, function, count, threads, arguments):
         at = types.SimpleNamespace
         self.gridDim, self.blockDim = at(x=count), at(x=threads)
+        quiet = np.errstate(all="ignore")(function)  # as a device is
         order = reversed if self.backwards else iter
         for block in order(range(count)):
             self.blockIdx, self._memory = at(x=block), {}
-            running = {t: greenlet(lambda: function(*arguments)) for t in order(range(threads))}
+            running = {t: greenlet(lambda: quiet(*arguments)) for t in order(range(threads))}
             while running:
                 reached = set()
                 for t, thread in running.items():
@@ -80,9 +83,14 @@ class SerialLauncher:
         for scope in scopes.values():
             scope.update({k: self._plain[v] for k, v in scope.items() if is_cuda_function(v)})
 
+    def _formula(self, function):
+        """NumPy's functions give NaN where `math` would raise."""
+        scope = {k: self._plain[v] if is_cuda_function(v) else v for k, v in fusion.SCOPE.items()}
+        return types.FunctionType(function.__code__, scope | {"cuda": self.cuda, "math": np})
+
     def __call__(self, function, tasks, *arguments):
-        count = min(tasks, self.most_blocks)
-        self.cuda.run(self._plain[function], count, self.threads, (tasks, *arguments))
+        plain = self._plain.get(function) or self._formula(function.py_func)
+        self.cuda.run(plain, min(tasks, self.most_blocks), self.threads, (tasks, *arguments))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,17 +103,21 @@ class RecordingLauncher(Launcher):
         self.launches.append((function, (tasks, *arguments)))
 
 
+def _type_of(x):
+    if isinstance(x, np.ndarray):
+        return numba_type((x.dtype, x.ndim, x.ndim > 1 and x.flags.c_contiguous))
+    return numba_type(type(x))
+
+
 def signatures(dtype):
     """Every (kernel, argument types) that the launch code produces for one dtype."""
-    from numba.cuda.typing.typeof import typeof
-
     launcher = RecordingLauncher()
     kernels = CudaKernels(np, launcher)
     with np.errstate(all="ignore"):  # outputs are left as they were allocated
         for name in FUSED:
             for sample in samples(name, dtype, 5 * launcher.tile + 3):
                 getattr(kernels, name)(*sample)
-    found = ((function, tuple(map(typeof, given))) for function, given in launcher.launches)
+    found = ((function, tuple(map(_type_of, given))) for function, given in launcher.launches)
     return list(dict.fromkeys(found))
 
 

@@ -4,6 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 
+class NotCompiled(Exception):
+    """A kernel could not be built for its arguments, so nothing of it has run."""
+
+
 def cached(jit: Callable[..., Any], **options: Any) -> Callable[[Callable[..., Any]], Any]:
     """A decorator like `jit(cache=True, **options)` that also works on a read-only install."""
 

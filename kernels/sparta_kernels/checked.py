@@ -6,21 +6,51 @@ from typing import Any
 
 import numpy as np
 
+from .caching import NotCompiled
 from .portable import Array, PortableKernels
 
 FUSED = (
     *("dot", "combine", "truncated_residual", "curvature", "field_pull", "denoise"),
     *("power_sums", "support_scores", "threshold_step", "soft_step", "dual_step", "extrapolate"),
-    *("soft_cut", "reflect"),
+    *("soft_cut", "reflect", "fuse", "fit_columns"),
 )
 DTYPES = ("float32", "float64", "complex64", "complex128")
 TOLERANCE = {4: 5e-4, 8: 1e-4}  # by bytes in a real number; the twins' exp() differ by 1e-5
+
+
+def _sample_formula(
+    kernels: PortableKernels, x: Array, psi: Array, a: Array, share: float
+) -> tuple[Array, Array]:
+    """Three passes over the row, with both kinds of reduction."""
+    xp = kernels.xp
+    x = x * (a / xp.max(psi, axis=1))[:, None]
+    x = xp.where(psi > 0, x / xp.sqrt(kernels.dot(x, x))[:, None], share * x)
+    return x, a * kernels.dot(x, x)
+
+
+def _fits(rng: np.random.Generator, dtype: Any) -> Iterator[tuple[Any, ...]]:
+    """Well-posed fits from near their answers, where rounding does not grow."""
+    (m, n), real = (27, 9), np.finfo(dtype).dtype
+    parts = rng.standard_normal((2, m + 3, n))
+    A, x = np.split(
+        (parts[0] + 1j * parts[1] if dtype.kind == "c" else parts[0]).astype(dtype), [m]
+    )
+    x = (x + 2 * np.sign(x)) * (np.arange(n) % np.array([[3], [4], [n]]) == 0)
+    rows, columns = (rng.uniform(0.5, 1, size).astype(real) for size in (m, n))
+    for matrix, z, offset in ((A, x, None), (np.asfortranarray(A), x.real, A.T[:3].copy())):
+        psi = abs((z * columns) @ A.T * rows + (0 if offset is None else offset))
+        psi[:, 0], start = -1, z * rng.uniform(0.9, 1.1, n).astype(real)
+        yield matrix, rows, columns, start, psi, offset, np.array([1e-9, 1e-9, 1e9], real), 3
 
 
 def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
     """Arguments that take a kernel down each of its paths, with rows up to `width` long."""
     rng, dtype = np.random.default_rng(0), np.dtype(dtype)
     real = np.finfo(dtype).dtype
+
+    if name == "fit_columns":
+        yield from _fits(rng, dtype)
+        return
 
     def eighths(*shape: int) -> Array:
         """Values whose powers are exact, so that ties are ties on any hardware."""
@@ -54,6 +84,7 @@ def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
                 yield A, 0.5, np.array([[1, -0.5]], real)
         simple = {
             "dot": (x, x + y),
+            "fuse": (_sample_formula, x, psi, a, 0.5),
             "combine": (a, x, b, y),
             "truncated_residual": (x, psi, 0.5),
             "curvature": (x, psi, y),
@@ -88,7 +119,7 @@ class CheckedKernels(PortableKernels):
 
     def __init__(self, xp: Any, build: Callable[[], Any], report: Callable[[str], None]) -> None:
         super().__init__(xp)
-        self._report, self._twin = report, PortableKernels(xp)
+        self._report, self._twin = report, PortableKernels(np)
         self._passed: set[tuple[str, Any]] = set()
         self._fused: Any = None
         self.failure: str | None = None
@@ -105,16 +136,19 @@ class CheckedKernels(PortableKernels):
         self.failure, self.name = reason, f"portable (the fused kernels are off: {reason})"
         self._report(reason)
 
+    def _placed(self, x: Any) -> Any:
+        """The twin runs on the host, where it has nothing to compile."""
+        if isinstance(x, tuple):
+            return tuple(map(self._placed, x))
+        return self.xp.asarray(x) if isinstance(x, np.ndarray) else x
+
     def check(self, name: str, dtype: Any) -> None:
         if self.failure is not None or (name, np.dtype(dtype)) in self._passed:
             return
         try:
             for sample in samples(name, dtype, 5 * self._fused.launch.tile + 3):
-                placed = [self.xp.asarray(x) if isinstance(x, np.ndarray) else x for x in sample]
-                ours, theirs = (
-                    getattr(kernels, name)(*placed) for kernels in (self._fused, self._twin)
-                )
-                if differs(self.xp, ours, theirs):
+                ours = getattr(self._fused, name)(*self._placed(sample))
+                if differs(self.xp, ours, self._placed(getattr(self._twin, name)(*sample))):
                     self._give_up(f"{name} differs from its portable twin in {dtype}")
                     return
         except MemoryError:
@@ -125,10 +159,23 @@ class CheckedKernels(PortableKernels):
         self._passed.add((name, np.dtype(dtype)))
 
     def _call(self, name: str, *arguments: Any) -> Any:
-        self.check(name, next(x for x in arguments if getattr(x, "ndim", 0) == 2).dtype)
-        if self.failure is not None:
-            return getattr(PortableKernels, name)(self, *arguments)
-        return getattr(self._fused, name)(*arguments)
+        dtype = self._dtype(arguments)
+        if (name, dtype) not in self._passed:
+            self.check(name, dtype)
+        if self.failure is None:
+            try:
+                return getattr(self._fused, name)(*arguments)
+            except NotCompiled as error:  # each formula, and each layout, is compiled by itself
+                self._give_up(f"{name} failed in {dtype} ({_summary(error)})")
+        return getattr(PortableKernels, name)(self, *arguments)
+
+    @staticmethod
+    def _dtype(arguments: tuple[Any, ...]) -> Any:
+        """That of the first rows of floating point, or single precision if there are none."""
+        for x in arguments:
+            if getattr(x, "ndim", 0) > 1 and x.dtype.kind in "fc":
+                return x.dtype
+        return np.dtype(np.float32)
 
 
 def _summary(error: Exception) -> str:

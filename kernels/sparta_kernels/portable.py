@@ -51,6 +51,16 @@ class PortableKernels:
     def is_complex(self, x: Array) -> bool:
         return x.dtype in (self.xp.complex64, self.xp.complex128)
 
+    def fuse(self, formula: Callable[..., Any], *arguments: Any) -> Any:
+        """`formula(kernels, *arguments)`, which a GPU runs as one kernel.
+
+        The formula is a module's function that returns an array, or a tuple of arrays and None.
+        Its arrays hold one number a signal, or rows of one width; one row may serve all signals.
+        It may work entry by entry and reduce along rows, with `kernels.xp` and with the kernels
+        that do no more. It may branch only on arguments that are neither arrays nor numbers.
+        """
+        return formula(self, *arguments)
+
     def clip(self, x: Array, low: float, high: float) -> Array:
         """array-api-compat's `clip` indexes by a mask, which makes CuPy wait for the device."""
         return self.xp.minimum(self.xp.maximum(x, low), high)

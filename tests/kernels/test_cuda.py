@@ -20,7 +20,7 @@ if importlib.util.find_spec("numba_cuda") is None:
 from numba import cuda
 
 from cuda_cases import check_selection, mismatches, solve_on
-from cuda_tools import MODULES, RecordingLauncher, SerialLauncher, all_kernels, signatures
+from cuda_tools import MODULES, POISON, RecordingLauncher, SerialLauncher, all_kernels, signatures
 from sparta_gpu.arrays.backend import checked_kernels
 from sparta_kernels.checked import DTYPES
 from sparta_kernels.cuda import CudaKernels, Launcher
@@ -77,12 +77,25 @@ def barriers():
     ]
 
 
+class _AnyArray(type):
+    def __instancecheck__(cls, x):
+        return isinstance(x, np.ndarray)
+
+
+class Poisoned(metaclass=_AnyArray):
+    """Makes new arrays that cannot hold the right answers from an earlier run."""
+
+    def __new__(cls, shape, dtype):
+        return np.full(shape, POISON, dtype)
+
+
 def survives(launcher):
     kernels = CudaKernels(np, launcher)
+    kernels._empty = Poisoned
     try:
         check_selection(kernels, "float32", 30)
         return not mismatches(kernels, "float32", 43)
-    except AssertionError:
+    except (AssertionError, IndexError):
         return False
 
 
@@ -118,7 +131,7 @@ def test_every_kernel_assembles_without_spills(dtype, tmp_path):
     known = subprocess.run([assembler, "--help"], capture_output=True, text=True).stdout
     targets = [target for target in ARCHITECTURES if f"sm_{target}" in known]  # CUDA 13 drops 70
     assert len(targets) >= 5
-    assert {kernel for kernel, _ in found} == all_kernels()
+    assert {kernel for kernel, _ in found} > all_kernels()  # the rest are made from a formula
     for kernel, types in found:
         name = kernel.py_func.__name__
         ptx, _ = cuda.compile_ptx(kernel.py_func, types, cc=divmod(targets[0], 10))

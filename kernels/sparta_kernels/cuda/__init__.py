@@ -1,14 +1,22 @@
 """The kernels for CuPy arrays, in Numba CUDA. Products with A are left to cuBLAS."""
 
+from collections.abc import Callable
 from typing import Any
 
-from ..portable import FEW_ROWS, Array, PortableKernels, Strides, dual_rate
-from . import elementwise, powers, reflections, selection, shrinkage
-from .launch import Launcher
+import numpy as np
 
-SHORT_ROW_TILES = 4  # a row of up to this many tiles is selected by one block
+from ..portable import FEW_ROWS, Array, PortableKernels, Strides, dual_rate
+from . import elementwise, fusion, matrix, powers, reflections, selection, shrinkage
+from .launch import SHORT_ROW_TILES, Launcher
+
 BAND_ROWS = 64  # fewest rows that earn a set of column sums of their own
 MOST_BANDS = 64
+MOST_FITS = 1024  # signals that are fitted at once, each with scratch arrays of its own
+GATHERED_ENTRIES = 1 << 24  # of A, the most that those hold together
+# A fit goes to one block a signal while that beats products with all of A. These are estimates:
+BLOCKS_AT_ONCE = 128  # about a large GPU's multiprocessors
+LAUNCHES_WORTH = 1 << 21  # entries that a block fits on while the host launches those products
+PRODUCT_SPEEDUP = 2048  # entries of a product, on all multiprocessors, for one entry in a block
 
 
 def _three(strides: Strides) -> Strides:
@@ -16,7 +24,10 @@ def _three(strides: Strides) -> Strides:
 
 
 class CudaKernels(PortableKernels):
-    """Each method means what it does in `PortableKernels`, and never waits for the device."""
+    """Each method means what it does in `PortableKernels`.
+
+    None waits for the device, except a `fit_columns` that may be large.
+    """
 
     name = "numba-cuda"
 
@@ -44,6 +55,12 @@ class CudaKernels(PortableKernels):
         sums = self._empty((tasks, columns), lead.real.dtype)
         self.launch(kernel, tasks, *self._packed(lead, *arguments), self.launch.tile, sums)
         return sums if tasks == rows else sums.reshape(rows, -1, columns).sum(axis=1)
+
+    def is_complex(self, x: Array) -> bool:
+        return bool(x.dtype.kind == "c")
+
+    def fuse(self, formula: Callable[..., Any], *arguments: Any) -> Any:
+        return fusion.run(self.launch, self._empty, formula, *arguments)
 
     def dot(self, x: Array, y: Array) -> Array:
         return self._summed(elementwise.dot, 1, x, y)[:, 0]
@@ -120,9 +137,9 @@ class CudaKernels(PortableKernels):
     def denoise(
         self, noisy: Array, gain: Array, variance: Array, odds: Array, nonnegative: bool
     ) -> tuple[Array, Array]:
-        out, priors = self._like(noisy), self.xp.stack([gain, variance, odds])
-        half_dims = gain.dtype.type(1 if self.is_complex(noisy) else 0.5)
-        return out, self._summed(elementwise.denoise, 3, noisy, priors, half_dims, nonnegative, out)
+        out, half_dims = self._like(noisy), gain.dtype.type(1 if self.is_complex(noisy) else 0.5)
+        arguments = noisy, gain, variance, odds, half_dims, nonnegative, out
+        return out, self._summed(elementwise.denoise, 3, *arguments)
 
     def _column_sums(self, A: Array, unit: float, weights: Array) -> Array:
         scale, (m, n) = weights.dtype.type(unit), A.shape
@@ -166,3 +183,38 @@ class CudaKernels(PortableKernels):
             launch(selection.pick, rows, *byte)
         launch(selection.clear, tasks, bits, searches, k, out, launch.tile)
         return out
+
+    def fit_columns(
+        self,
+        A: Array,
+        rows: Array,
+        columns: Array,
+        z: Array,
+        amplitudes: Array,
+        offset: Array | None,
+        goal: Array,
+        most: int,
+    ) -> tuple[Array, Array]:
+        (m, n), count, empty = A.shape, len(z), self._empty
+        affordable = LAUNCHES_WORTH + count * m * n / PRODUCT_SPEEDUP
+        widest = affordable / (m * -(-count // BLOCKS_AT_ONCE))
+        if most > widest:  # it may be only a bound, and a read costs little beside such a fit
+            most = max(1, int(self.fuse(_nonzeros, z).max()))
+        if most > widest:
+            return super().fit_columns(A, rows, columns, z, amplitudes, offset, goal, most)
+        dtype = np.result_type(A.dtype, z.dtype, (z if offset is None else offset).dtype)
+        tasks, out, fields = min(count, MOST_FITS), self._like(z), empty((count, m), dtype)
+        room = min(most, GATHERED_ENTRIES // (tasks * m))
+        self.launch(
+            matrix.fit_columns,
+            tasks,
+            *(A, rows, columns, *self._packed(z, amplitudes, fields if offset is None else offset)),
+            *(offset is not None, goal, self.column_steps, empty((tasks, most), np.int64)),
+            *(empty((tasks, room, m), A.dtype), empty((tasks, 3, most), dtype)),
+            *(empty((tasks, m), dtype), out.view(goal.dtype).reshape(count, n, -1), fields),
+        )
+        return out, fields
+
+
+def _nonzeros(kernels: PortableKernels, z: Array) -> Array:
+    return kernels.xp.count_nonzero(z, axis=1)

@@ -32,15 +32,25 @@ def locate(task: int, width: int, tile: int) -> tuple[int, int, int]:
 
 
 @device_function
-def add_up(shared: Array, value: float, sums: Array, task: int, column: int) -> None:
-    """Write the sum of every thread's value. A tree, so the result does not depend on timing."""
+def across_block(shared: Array, value: Any, greatest: bool) -> Any:
+    """The sum or the greatest of the threads' values. A tree, so timing does not change it."""
     me, span = cuda.threadIdx.x, cuda.blockDim.x // 2
     shared[me] = value
     while span > 0:
         cuda.syncthreads()
         if me < span:
-            shared[me] += shared[me + span]
+            own, other = shared[me], shared[me + span]
+            shared[me] = (own if own > other or own != own else other) if greatest else own + other
         span //= 2
-    cuda.syncthreads()  # the last pair must be read before the next call overwrites it
-    if me == 0:
-        sums[task, column] = shared[0]
+    cuda.syncthreads()
+    result = shared[0]
+    cuda.syncthreads()  # all must have read it before the next call overwrites it
+    return result
+
+
+@device_function
+def add_up(shared: Array, value: float, sums: Array, task: int, column: int) -> None:
+    """Write the sum of every thread's value."""
+    total = across_block(shared, value, False)
+    if cuda.threadIdx.x == 0:
+        sums[task, column] = total

@@ -89,7 +89,9 @@ def field_pull(
 def denoise(
     tasks: int,
     noisy: Array,
-    priors: Array,
+    gains: Array,
+    variances: Array,
+    all_odds: Array,
     half_dims: float,
     positive: bool,
     out: Array,
@@ -99,7 +101,7 @@ def denoise(
     shared = cuda.shared.array(MOST_THREADS, sums.dtype)
     for task in my_tasks(tasks):
         row, start, stop = locate(task, noisy.shape[1], tile)
-        gain, variance, odds = priors[0, row], priors[1, row], priors[2, row]
+        gain, variance, odds = gains[row], variances[row], all_odds[row]
         doubt = count = energy = ZERO
         for i in my_share(start, stop):
             if positive:

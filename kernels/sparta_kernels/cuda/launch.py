@@ -1,17 +1,19 @@
 """Launching kernels: the grid, the stream and the device."""
 
+import math
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from numba import cuda
 
-from ..caching import cached
+from ..caching import NotCompiled, cached
 
 Array = Any
 
 MOST_THREADS = 256  # the size of the kernels' shared arrays
+SHORT_ROW_TILES = 4  # a row of up to this many tiles is taken by one block if that saves launches
 
 kernel = cached(cuda.jit)
 # Only a helper that is inlined can be compiled, and so checked, without a driver.
@@ -49,9 +51,30 @@ def _loaded(function: Any, device: int, *kinds: Any) -> Any:
     """What Numba compiles for these arguments, as a CuPy function on the current device."""
     import cupy
 
-    compiled, module = function.compile(tuple(map(numba_type, kinds))), cupy.cuda.Module()
-    module.load(bytes(compiled.library.get_cubin().code))
-    return module.get_function(compiled.entry_name)
+    try:
+        compiled, module = function.compile(tuple(map(numba_type, kinds))), cupy.cuda.Module()
+        module.load(bytes(compiled.library.get_cubin().code))
+        return module.get_function(compiled.entry_name)
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise NotCompiled(f"{function.__name__}: {error}") from error
+
+
+@lru_cache(maxsize=4096)
+def _fields(
+    shape: tuple[int, ...], strides: tuple[int, ...], dtype: Any, packed: bool
+) -> tuple[Any, ...]:
+    """An array's kind, and what Numba takes before its address and after it.
+
+    To convert these numbers would be most of the time of a launch.
+    """
+    from cupy.cuda.function import CIntptr
+
+    before, after = (0, 0, math.prod(shape), dtype.itemsize), (*shape, *strides)
+    # A column of sums is strided, so a single axis always goes by its stride.
+    kind = dtype, len(shape), packed and len(shape) > 1
+    return kind, tuple(map(CIntptr, before)), tuple(map(CIntptr, after))
 
 
 class CupyLauncher(Launcher):
@@ -62,7 +85,7 @@ class CupyLauncher(Launcher):
     """
 
     @cached_property
-    def _array(self) -> type:
+    def _array(self) -> Any:
         import cupy
 
         return cupy.ndarray
@@ -70,19 +93,21 @@ class CupyLauncher(Launcher):
     def __call__(self, function: Any, tasks: int, *arguments: Any) -> None:
         if not tasks:
             return
-        array, device = self._array, arguments[0].device
+        array = self._array
+        device: Any = None
         kinds: list[Any] = [int]
         values: list[Any] = [tasks]
         for x in arguments:
             if isinstance(x, array):
-                # Numba takes an array as these fields. CuPy passes `x` itself as its address.
-                shape = x.shape
-                values += (None, None, x.size, x.itemsize, x, *shape, *x.strides)
-                # A column of sums is strided, so a single axis always goes by its stride.
-                kinds.append((x.dtype, len(shape), len(shape) > 1 and x.flags.c_contiguous))
+                kind, before, after = _fields(x.shape, x.strides, x.dtype, x.flags.c_contiguous)
+                kinds.append(kind)
+                values += before
+                values.append(x)  # CuPy passes its address
+                values += after
+                device = device or x.device
             else:
-                values.append(x)
                 kinds.append(type(x))
+                values.append(x)
         with device:
             grid = (min(tasks, self.most_blocks),), (self.threads,)
             _loaded(function, device.id, *kinds)(*grid, values)

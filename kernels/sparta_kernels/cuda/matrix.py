@@ -1,0 +1,151 @@
+"""The fit on a support: one block takes a signal through all its conjugate-gradient steps.
+
+A task has scratch arrays of its own, and strides over the signals. It gathers as many of the
+support's scaled columns as `atoms` has room for, and reads the rest from A whenever it needs them.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import cuda
+
+from .. import formulas
+from ..formulas import TINY, ZERO
+from ..portable import SETTLED
+from .blocks import across_block, my_share, my_tasks
+from .launch import MOST_THREADS, device_function, kernel
+
+Array = Any
+Matrix = tuple[Array, Array, Array, Array, Array]  # A, its two scales, the support and the atoms
+
+LANES = 32  # threads that share a column, so that a warp reads neighbouring entries
+RESTING = np.float32(SETTLED)
+VALUES, GRADIENT, DIRECTION = range(3)
+
+
+@device_function
+def _find_support(z: Array, support: Array, counts: Array) -> int:
+    me, own = cuda.threadIdx.x, 0
+    for j in my_share(0, z.size):
+        own += 1 if z[j] != 0 else 0
+    counts[me] = own
+    cuda.syncthreads()
+    place = total = 0
+    for other in range(cuda.blockDim.x):
+        place += counts[other] if other < me else 0
+        total += counts[other]
+    for j in my_share(0, z.size):
+        if z[j] != 0 and place < support.size:
+            support[place] = j
+            place += 1
+    cuda.syncthreads()
+    return min(total, support.size)
+
+
+@device_function
+def _entry(matrix: Matrix, c: int, i: int) -> Any:
+    A, rows, columns, support, atoms = matrix
+    return atoms[c, i] if c < len(atoms) else A[i, support[c]] * (columns[support[c]] * rows[i])
+
+
+@device_function
+def _correlate(
+    matrix: Matrix, k: int, misfit: Array, real: bool, gradient: Array, shares: Array
+) -> tuple[Any, Any]:
+    """Renew the gradient. Returns this thread's part of its power and overlap with the old."""
+    me, lanes = cuda.threadIdx.x, min(LANES, max(1, cuda.blockDim.x // 2))
+    size = overlap = ZERO
+    for first in range(0, k, cuda.blockDim.x // lanes):
+        c, entry = first + me // lanes, ZERO
+        for i in range(np.int64(me % lanes), misfit.size if c < k else 0, lanes):
+            entry += _entry(matrix, c, i).conjugate() * misfit[i]
+        shares[me] = entry
+        cuda.syncthreads()
+        if me % lanes == 0 and c < k:
+            for lane in range(1, lanes):
+                entry += shares[me + lane]
+            entry = entry.real if real else entry
+            size += formulas.power(entry)
+            overlap += formulas.inner(entry, gradient[c])
+            gradient[c] = entry
+        cuda.syncthreads()
+    return size, overlap
+
+
+@kernel
+def fit_columns(
+    tasks: int,
+    A: Array,
+    rows: Array,
+    columns: Array,
+    z: Array,
+    amplitudes: Array,
+    offset: Array,
+    shifted: bool,
+    goal: Array,
+    steps: int,
+    supports: Array,
+    atoms: Array,
+    vectors: Array,
+    scratch: Array,
+    out: Array,
+    fields: Array,
+) -> None:
+    """`out` is real, with a last axis for the one or two parts of an entry."""
+    counts = cuda.shared.array(MOST_THREADS, np.int64)
+    shares = cuda.shared.array(MOST_THREADS, fields.dtype)
+    shared = cuda.shared.array(MOST_THREADS, goal.dtype)
+    (m, n), real = A.shape, out.shape[2] == 1
+    for task in my_tasks(tasks):
+        support, own, work = supports[task], vectors[task], scratch[task]
+        matrix = A, rows, columns, support, atoms[task]
+        for row in range(task, len(z), tasks):
+            k, field, psi = _find_support(z[row], support, counts), fields[row], amplitudes[row]
+            for j in my_share(0, n):
+                out[row, j, 0] = out[row, j, out.shape[2] - 1] = ZERO
+            for c in my_share(0, k):
+                own[VALUES, c], own[GRADIENT, c], own[DIRECTION, c] = z[row, support[c]], ZERO, ZERO
+            for i in my_share(0, m):
+                total = offset[min(row, len(offset) - 1), i] if shifted else ZERO
+                for c in range(k):
+                    atom = A[i, support[c]] * (columns[support[c]] * rows[i])
+                    total += atom * z[row, support[c]]
+                    if c < atoms.shape[1]:
+                        atoms[task, c, i] = atom
+                field[i] = total
+
+            previous_size = ZERO
+            for taken in range(steps):
+                loss = slope = bend = ZERO
+                for i in my_share(0, m):
+                    work[i], error = formulas.misfit(field[i], psi[i], ZERO)
+                    loss += error
+                loss = across_block(shared, loss, False)
+                if not loss > goal[row]:
+                    break
+                size, overlap = _correlate(matrix, k, work, real, own[GRADIENT], shares)
+                size = across_block(shared, size, False)
+                if not size > RESTING * loss:
+                    break
+                gain = formulas.at_least(size - across_block(shared, overlap, False), ZERO)
+                memory = gain / formulas.at_least(previous_size, TINY) if taken else ZERO
+                for c in my_share(0, k):
+                    own[DIRECTION, c] = own[GRADIENT, c] + memory * own[DIRECTION, c]
+                    slope += formulas.inner(own[GRADIENT, c], own[DIRECTION, c])
+                slope = across_block(shared, slope, False)
+                for i in my_share(0, m):
+                    change = ZERO
+                    for c in range(k):
+                        change += _entry(matrix, c, i) * own[DIRECTION, c]
+                    work[i] = change
+                    bend += formulas.curvature(field[i], psi[i], change)
+                step = -slope / formulas.at_least(across_block(shared, bend, False), TINY)
+                for c in my_share(0, k):
+                    own[VALUES, c] += step * own[DIRECTION, c]
+                for i in my_share(0, m):
+                    field[i] += step * work[i]
+                previous_size = size
+
+            for c in my_share(0, k):
+                out[row, support[c], out.shape[2] - 1] = own[VALUES, c].imag
+                out[row, support[c], 0] = own[VALUES, c].real
