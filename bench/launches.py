@@ -19,7 +19,7 @@ import numpy as np
 import sparta_gpu as sg
 from sparta_gpu.arrays.backend import HOST, select
 from sparta_gpu.stages.driver import Run
-from sparta_kernels.checked import FUSED, samples
+from sparta_kernels.checked import FUSED, placed, samples
 
 from . import harness, problems
 
@@ -145,8 +145,8 @@ def host_times():
     backend, x, calls = select("cuda", HOST), put(np.ones((2, 13))), {}
     for name in FUSED:
         sample = next(samples(name, "float32", 13))
-        placed = [backend.array(x) if isinstance(x, np.ndarray) else x for x in sample]
-        calls[name] = functools.partial(getattr(backend.kernels, name), *placed)
+        given = placed(backend.array, sample)
+        calls[name] = functools.partial(getattr(backend.kernels, name), *given)
     launches, times = {}, defaultdict(list)
     for name, call in calls.items():
         call()

@@ -7,7 +7,7 @@ import numpy as np
 import sparta_gpu as sg
 from bench.problems import dense_problem, gaussian
 from sparta_gpu.arrays.backend import HOST, Backend, to_host
-from sparta_kernels.checked import FUSED, differs, samples
+from sparta_kernels.checked import FUSED, differs, placed, samples
 from sparta_kernels.portable import PortableKernels
 
 TWIN = PortableKernels(np)
@@ -18,9 +18,7 @@ def mismatches(kernels, dtype, width, place=np.asarray, names=FUSED):
     found = set()
     for name in names:
         for sample in samples(name, dtype, width):
-            got = getattr(kernels, name)(
-                *(place(x) if isinstance(x, np.ndarray) else x for x in sample)
-            )
+            got = getattr(kernels, name)(*placed(place, sample))
             got = tuple(map(to_host, got)) if isinstance(got, tuple) else to_host(got)
             if differs(np, got, getattr(TWIN, name)(*sample)):
                 found.add(name)

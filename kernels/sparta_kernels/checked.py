@@ -12,7 +12,7 @@ from .portable import Array, PortableKernels
 FUSED = (
     *("dot", "combine", "truncated_residual", "curvature", "field_pull", "denoise"),
     *("power_sums", "support_scores", "threshold_step", "soft_step", "dual_step", "extrapolate"),
-    *("soft_cut", "reflect", "fuse", "fit_columns"),
+    *("soft_cut", "reflect", "fuse", "fit_columns", "stack"),
 )
 DTYPES = ("float32", "float64", "complex64", "complex128")
 TOLERANCE = {4: 5e-4, 8: 1e-4}  # by bytes in a real number; the twins' exp() differ by 1e-5
@@ -85,6 +85,7 @@ def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
         simple = {
             "dot": (x, x + y),
             "fuse": (_sample_formula, x, psi, a, 0.5),
+            "stack": (tuple(psi.T[:8]),),
             "combine": (a, x, b, y),
             "truncated_residual": (x, psi, 0.5),
             "curvature": (x, psi, y),
@@ -95,6 +96,13 @@ def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
         }
         if name in simple:
             yield simple[name]
+
+
+def placed(place: Callable[[Array], Array], x: Any) -> Any:
+    """x with `place` applied to each NumPy array in it."""
+    if isinstance(x, tuple):
+        return tuple(placed(place, part) for part in x)
+    return place(x) if isinstance(x, np.ndarray) else x
 
 
 def differs(xp: Any, ours: Any, theirs: Any) -> bool:
@@ -136,19 +144,14 @@ class CheckedKernels(PortableKernels):
         self.failure, self.name = reason, f"portable (the fused kernels are off: {reason})"
         self._report(reason)
 
-    def _placed(self, x: Any) -> Any:
-        """The twin runs on the host, where it has nothing to compile."""
-        if isinstance(x, tuple):
-            return tuple(map(self._placed, x))
-        return self.xp.asarray(x) if isinstance(x, np.ndarray) else x
-
     def check(self, name: str, dtype: Any) -> None:
         if self.failure is not None or (name, np.dtype(dtype)) in self._passed:
             return
         try:
             for sample in samples(name, dtype, 5 * self._fused.launch.tile + 3):
-                ours = getattr(self._fused, name)(*self._placed(sample))
-                if differs(self.xp, ours, self._placed(getattr(self._twin, name)(*sample))):
+                ours = getattr(self._fused, name)(*placed(self.xp.asarray, sample))
+                theirs = getattr(self._twin, name)(*sample)  # on the host it compiles nothing
+                if differs(self.xp, ours, placed(self.xp.asarray, theirs)):
                     self._give_up(f"{name} differs from its portable twin in {dtype}")
                     return
         except MemoryError:
@@ -171,11 +174,14 @@ class CheckedKernels(PortableKernels):
 
     @staticmethod
     def _dtype(arguments: tuple[Any, ...]) -> Any:
-        """That of the first rows of floating point, or single precision if there are none."""
-        for x in arguments:
-            if getattr(x, "ndim", 0) > 1 and x.dtype.kind in "fc":
-                return x.dtype
-        return np.dtype(np.float32)
+        """That of the first rows of floating point; without rows, of the first such array."""
+        found = None
+        for x in arguments[0] if isinstance(arguments[0], list | tuple) else arguments:
+            if getattr(x, "ndim", 0) and x.dtype.kind in "fc":
+                if x.ndim > 1:
+                    return x.dtype
+                found = x.dtype if found is None else found
+        return np.dtype(np.float32) if found is None else found
 
 
 def _summary(error: Exception) -> str:

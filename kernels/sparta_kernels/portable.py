@@ -11,18 +11,17 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from . import tables
+from . import fitting, tables
+from .fitting import SETTLED as SETTLED
+from .fitting import TINY as TINY
 
 Array = Any
 Strides = tuple[int, ...]
 Map = Callable[[Array], Array]
 
-TINY = 1e-30
 GATHERED_SHARE = 0.1  # of A, the most that is copied to spare passes over it
 FEW_ROWS = 4  # below this a product with A is bound by memory; above it BLAS pulls ahead
-# A fit has settled once its squared gradient is this share of its loss: what is left to gain is
-# then far below the statistical error.
-SETTLED = 1e-3
+MANY_READINGS = 1 << 16  # from here on a needless step of a fit costs more than a few reads
 
 
 def dual_rate(strides: Strides) -> float:
@@ -48,6 +47,10 @@ class PortableKernels:
     def __init__(self, xp: Any) -> None:
         self.xp = xp
 
+    def may_read(self, rows: Array) -> bool:
+        """Whether to read a value back costs little beside a fit to these readings."""
+        return self.on_host or math.prod(rows.shape) >= MANY_READINGS
+
     def is_complex(self, x: Array) -> bool:
         return x.dtype in (self.xp.complex64, self.xp.complex128)
 
@@ -64,6 +67,10 @@ class PortableKernels:
     def clip(self, x: Array, low: float, high: float) -> Array:
         """array-api-compat's `clip` indexes by a mask, which makes CuPy wait for the device."""
         return self.xp.minimum(self.xp.maximum(x, low), high)
+
+    def stack(self, numbers: Sequence[Array]) -> Array:
+        """Per-signal numbers of one dtype as the rows of a table, to be read in one go."""
+        return self.xp.stack(numbers)
 
     def power(self, x: Array) -> Array:
         """|x|², element by element."""
@@ -106,7 +113,7 @@ class PortableKernels:
         """weights @ |unit A|², with no m×n temporary."""
         return sum(weights[:, rows] @ block for rows, block in self._power_blocks(A, unit))
 
-    def _product(self, rows: Array, matrix: Array) -> Array:
+    def product(self, rows: Array, matrix: Array) -> Array:
         """rows @ matrix, without ever promoting (so copying) the matrix."""
         xp = self.xp
         if self.is_complex(rows) and not self.is_complex(matrix):
@@ -117,13 +124,13 @@ class PortableKernels:
 
     def field(self, A: Array, z: Array) -> Array:
         """A z for each row z."""
-        return self._product(z, A.T)
+        return self.product(z, A.T)
 
     def back(self, A: Array, u: Array) -> Array:
         """Aᴴ u for each row u."""
         if self.is_complex(A):
-            return self.xp.conj(self._product(self.xp.conj(u), A))
-        return self._product(u, A)
+            return self.xp.conj(self.product(self.xp.conj(u), A))
+        return self.product(u, A)
 
     def back_within(self, A: Array, u: Array, z: Array) -> Array:
         """Aᴴ u where z is nonzero, and zero elsewhere."""
@@ -321,32 +328,26 @@ class PortableKernels:
 
         A row rests once its loss is down to `goal` or has settled. Returns z and its field.
         """
-        xp = self.xp
-        support = xp.astype(z != 0, goal.dtype)
+        xp, support = self.xp, self.fuse(fitting.support, z, goal)
         field = forward(z) if offset is None else forward(z) + offset
         one, moving = xp.ones_like(goal), xp.ones_like(goal, dtype=xp.bool)
-        direction = previous = previous_size = None
+        looking = self.may_read(amplitudes)
+        before: tuple[Array, ...] = None, None, None
         for _ in range(steps):
             misfit, loss = self.truncated_residual(field, amplitudes, 0.0)
-            moving = moving & (loss > goal)
-            if self.on_host and not xp.any(moving):
+            moving = self.fuse(fitting.short_of, goal, loss, moving)
+            if looking and not xp.any(moving):
                 break
-            gradient = adjoint(misfit) * support
-            size = self.dot(gradient, gradient)
-            moving = moving & (size > SETTLED * loss)
-            if self.on_host and not xp.any(moving):
+            gradient, size, moving = self.fuse(
+                fitting.gradient, adjoint(misfit), support, loss, moving
+            )
+            if looking and not xp.any(moving):
                 break
-            if previous is None:
-                direction = gradient
-            else:
-                memory = (size - self.dot(gradient, previous)) / xp.maximum(previous_size, TINY)
-                memory = xp.where(moving, xp.maximum(memory, 0.0), 0.0)
-                direction = self.combine(one, gradient, memory, direction)
+            direction, slope = self.fuse(fitting.conjugate, gradient, size, moving, one, *before)
             change = forward(direction)
-            bend = xp.maximum(self.curvature(field, amplitudes, change), TINY)
-            step = xp.where(moving, -self.dot(gradient, direction), 0.0) / bend
-            z, field = self.combine(one, z, step, direction), self.combine(one, field, step, change)
-            previous, previous_size = gradient, size
+            bend = self.curvature(field, amplitudes, change)
+            z, step = self.fuse(fitting.advanced, z, direction, slope, bend, one)
+            field, before = self.combine(one, field, step, change), (direction, gradient, size)
         return z, field
 
     def fit_columns(

@@ -6,10 +6,16 @@ from typing import Self
 
 import numpy as np
 
+from sparta_kernels.portable import PortableKernels as Kernels
+
 from ..arrays.backend import Array
 from ..operators.protocol import at_precision
 from .equilibration import Survey, balanced, inverse, surveyed
-from .model import Abilities, Model, Scales, Scaling, Spaces
+from .model import Abilities, Model, Scales, Scaling, Spaces, scaled_back
+
+
+def _weighted(kernels: Kernels, u: Array, rows: Array, flipped: bool) -> Array:
+    return kernels.xp.conj(u * rows) if flipped else u * rows
 
 
 class MatrixModel(Model):
@@ -69,11 +75,14 @@ class MatrixModel(Model):
         return self.backend.array(field * self.scales.rows, self.field_dtype)
 
     def adjoint(self, u: Array) -> Array:
-        return self._finished(self.backend.kernels.back(self.matrix, u * self.scales.rows))
+        kernels, flipped = self.backend.kernels, self.backend.kernels.is_complex(self.matrix)
+        # Aᴴu is the conjugate of ū A, which spares a copy of A.
+        u = kernels.fuse(_weighted, u, self.scales.rows[None, :], flipped)
+        return self._finished(kernels.product(u, self.matrix), flipped)
 
-    def _finished(self, back: Array) -> Array:
-        narrow = self.signal_dims < self.field_dims
-        return (self.backend.xp.real(back) if narrow else back) * self.scales.columns
+    def _finished(self, back: Array, flipped: bool = False) -> Array:
+        narrow, columns = self.signal_dims < self.field_dims, self.scales.columns[None, :]
+        return self.backend.kernels.fuse(scaled_back, back, columns, narrow, flipped)
 
     def gradient_for_step(self, misfit: Array, z: Array, step: float, k: int) -> Array:
         # No entry of the gradient exceeds its column's norm times the misfit's. Once that is

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from sparta_kernels.portable import PortableKernels as Kernels
+
 from ..arrays.backend import Array, Backend, to_host
 from ..operators.bases import Basis
 from ..operators.protocol import Operator, at_precision, random_array
@@ -69,6 +71,14 @@ class Scales(NamedTuple):
     row_norms: Array = None  # of the scaled rows; None: all alike
     live_rows: Array = None  # False for a reading that depends on no entry; None: there is none
     unseen: float = 0.0  # share of the entries that no reading depends on
+
+
+def scaled_back(
+    kernels: Kernels, back: Array, columns: Array, real: bool, conjugate: bool = False
+) -> Array:
+    """The adjoint's last step: the real part or the conjugate, times the columns' scales."""
+    xp = kernels.xp
+    return (xp.real(back) if real else xp.conj(back) if conjugate else back) * columns
 
 
 class Model:

@@ -9,6 +9,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from sparta_kernels.portable import PortableKernels as Kernels
+
 from ..arrays.backend import Array
 from ..arrays.rows import take
 from ..operators.bases import Basis
@@ -108,28 +110,57 @@ class Problem(NamedTuple):
 
     def relative(self, loss: Array) -> Array:
         """The relative residual that goes with a sum of squared amplitude errors."""
-        return self.xp.sqrt(loss / self.readings.energy)
+        return self.kernels.fuse(relative, loss, self.readings.energy)
+
+    @property
+    def noise_share(self) -> float:
+        """The power of a gradient's entry, over that of a residual of white noise."""
+        model = self.model
+        return model.can.bandwidth * model.signal_dims / (model.field_dims * model.m)
 
     def gradient_noise(self, residual: Array) -> Array:
         """The root mean square of a gradient's entries, if this residual is white noise."""
-        model = self.model
-        share = model.can.bandwidth * model.signal_dims / (model.field_dims * model.m)
-        return residual * self.xp.sqrt(self.readings.energy * share)
+        return self.kernels.fuse(gradient_noise, residual, self.readings.energy, self.noise_share)
 
     def signal_energy(self) -> Array:
         """An estimate of ‖z‖², from the energy that the signal adds to the readings."""
-        xp, readings = self.xp, self.readings
-        if self.offset is None:
-            return readings.energy * self.model.m / readings.count
-        change = readings.in_use(readings.amplitudes - xp.abs(self.offset))
-        added = readings.energy - xp.sum(readings.in_use(self.kernels.power(self.offset)), axis=1)
-        energy = xp.maximum(added, self.model.field_dims * self.kernels.dot(change, change))
-        return xp.maximum(energy, 1e-12) * self.model.m / readings.count
+        model, readings = self.model, self.readings
+        psi = None if self.offset is None else readings.amplitudes
+        sums = readings.energy, readings.count, model.m, model.field_dims
+        return self.kernels.fuse(_signal_energy, psi, readings.complete, self.offset, *sums)
 
     def largest(self, values: Array, k: int | Array, positive: bool = False) -> Array:
         """`values` with all but the k largest in magnitude set to zero."""
         zero, k = self.each(0), self.each(k, np.int64) if isinstance(k, int) else k
         return self.kernels.threshold_step(values, values, zero, k, zero, positive)
+
+
+def relative(kernels: Kernels, loss: Array, energy: Array) -> Array:
+    return kernels.xp.sqrt(loss / energy)
+
+
+def gradient_noise(kernels: Kernels, residual: Array, energy: Array, share: float) -> Array:
+    return residual * kernels.xp.sqrt(energy * share)
+
+
+def _signal_energy(
+    kernels: Kernels,
+    psi: Array,
+    complete: bool,
+    offset: Array | None,
+    energy: Array,
+    count: Array,
+    m: int,
+    field_dims: int,
+) -> Array:
+    xp = kernels.xp
+    if offset is None:
+        return energy * m / count
+    change, light = psi - xp.abs(offset), kernels.power(offset)
+    if not complete:
+        change, light = xp.where(psi >= 0, change, 0.0), xp.where(psi >= 0, light, 0.0)
+    added = xp.maximum(energy - xp.sum(light, axis=1), field_dims * kernels.dot(change, change))
+    return xp.maximum(added, 1e-12) * m / count
 
 
 class Mixture(NamedTuple):
@@ -239,14 +270,23 @@ class Guide(NamedTuple):
     basis: Basis | None
 
 
+def _posterior_terms(
+    kernels: Kernels, nonzeros: Array, entry_var: Array, noise_var: Array, n: int, half_dims: float
+) -> tuple[Array, Array, Array]:
+    total = entry_var + noise_var
+    gain, leak = entry_var / total, noise_var / total
+    return gain, gain * noise_var, nonzeros / (n - nonzeros) * leak**half_dims
+
+
 def posterior(
     problem: Problem, noisy: Array, noise_var: Array, law: Mixture
 ) -> tuple[Array, Array]:
     """The mean and the sums that the `denoise` kernel defines."""
-    model, total = problem.model, law.entry_var + noise_var
-    gain, leak = law.entry_var / total, noise_var / total
-    odds = law.nonzeros / (model.free - law.nonzeros) * leak ** (model.signal_dims / 2)
-    settings = gain, gain * noise_var, odds, problem.entries.positive
+    model = problem.model
+    terms = problem.kernels.fuse(
+        _posterior_terms, *law, noise_var, model.free, model.signal_dims / 2
+    )
+    settings = *terms, problem.entries.positive
     z, sums = problem.kernels.denoise(noisy, *settings)
     if model.support is None:
         return z, sums
@@ -262,8 +302,12 @@ def log_choose(n: float, k: float) -> float:
 
 def substantial(problem: Problem, z: Array, loss: Array) -> Array:
     """Which entries are more than the rounding left by a fit with this loss."""
-    xp, power = problem.xp, problem.kernels.power(z)
     rounding = float(np.finfo(problem.model.real_dtype).eps)
-    level = xp.minimum(loss / problem.readings.energy + rounding**2, EXACT**2) * NEGLIGIBLE**2
+    return problem.kernels.fuse(_substantial, z, loss, problem.readings.energy, rounding**2)
+
+
+def _substantial(kernels: Kernels, z: Array, loss: Array, energy: Array, least: float) -> Array:
+    xp, power = kernels.xp, kernels.power(z)
+    level = xp.minimum(loss / energy + least, EXACT**2) * NEGLIGIBLE**2
     count = xp.astype(xp.count_nonzero(power > 0, axis=1), loss.dtype) + 1e-9
     return power > (level * xp.sum(power, axis=1) / count)[:, None]

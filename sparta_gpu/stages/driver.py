@@ -36,6 +36,7 @@ class Stopping(NamedTuple):
     steps: float = math.inf  # a stage that takes this many counts as stalled
     interval: int = 1  # iterations between looks at the distance, at the least
     or_residual: bool = False  # whether such a drop in the residual is progress too
+    costly: bool = False  # whether one step too many costs more than waiting for a device
 
 
 class Observer(Protocol):
@@ -94,7 +95,7 @@ class Run:
 
         Rows may be several starts for one signal. Each then counts towards its iterations.
         """
-        interval = max(rule.interval, problem.model.backend.check_interval)
+        interval = max(rule.interval, 1 if rule.costly else problem.model.backend.check_interval)
         interval, copies = (
             1 if self.monitor.callback else interval,
             int(np.bincount(problem.members).max()),
@@ -124,7 +125,7 @@ class Run:
             ):
                 state = step(problem, state)
                 residuals.append(state.residual)
-            table = to_host(problem.xp.stack([*residuals, state.distance]))
+            table = to_host(problem.kernels.stack([*residuals, state.distance]))
             for watch, history in zip(watches, table[:-1].T.tolist(), strict=True):
                 watch.history += history
             distances, taken = table[-1].tolist(), taken + len(residuals)

@@ -1,6 +1,6 @@
 """The kernels for CuPy arrays, in Numba CUDA. Products with A are left to cuBLAS."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,13 @@ class CudaKernels(PortableKernels):
 
     def fuse(self, formula: Callable[..., Any], *arguments: Any) -> Any:
         return fusion.run(self.launch, self._empty, formula, *arguments)
+
+    def stack(self, numbers: Sequence[Array]) -> Array:
+        out = self._empty((len(numbers), len(numbers[0])), numbers[0].dtype)
+        for first in range(0, len(numbers), 6):
+            part, six = out[first : first + 6], (list(numbers[first:]) * 6)[:6]
+            self.launch(elementwise.stack, self._tasks(part), *six, part, self.launch.tile)
+        return out
 
     def dot(self, x: Array, y: Array) -> Array:
         return self._summed(elementwise.dot, 1, x, y)[:, 0]

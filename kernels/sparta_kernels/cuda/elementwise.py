@@ -59,6 +59,20 @@ def combine(tasks: int, x: Array, y: Array, a: Array, b: Array, out: Array, tile
 
 
 @kernel
+def stack(
+    tasks: int, a: Array, b: Array, c: Array, d: Array, e: Array, f: Array, out: Array, tile: int
+) -> None:
+    """As many of the six as `out` has rows."""
+    for task in my_tasks(tasks):
+        row, start, stop = locate(task, out.shape[1], tile)
+        for i in my_share(start, stop):
+            if row < 3:
+                out[row, i] = a[i] if row == 0 else b[i] if row == 1 else c[i]
+            else:
+                out[row, i] = d[i] if row == 3 else e[i] if row == 4 else f[i]
+
+
+@kernel
 def field_pull(
     tasks: int,
     field: Array,

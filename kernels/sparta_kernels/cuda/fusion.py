@@ -63,7 +63,7 @@ class Program:
         self._steps: dict[bool, list[Step]] = {}
 
     def _stand_in(self, kind: Any) -> Any:
-        if kind in (int, float):
+        if kind is int or kind is float:
             return Value("", (), kind(1), self.real)
         if not isinstance(kind, tuple):
             return kind
