@@ -11,8 +11,8 @@ from .portable import Array, PortableKernels
 
 FUSED = (
     *("dot", "combine", "truncated_residual", "curvature", "field_pull", "denoise"),
-    *("power_sums", "support_scores", "threshold_step", "soft_step", "dual_step", "extrapolate"),
-    *("soft_cut", "reflect", "fuse", "fit_columns", "stack"),
+    *("power_sums", "support_scores", "threshold_step", "soft_step", "dual_step", "ground_level"),
+    *("soft_cut", "reflect", "fuse", "fit_columns", "stack", "modulate", "demodulate", "pad"),
 )
 DTYPES = ("float32", "float64", "complex64", "complex128")
 TOLERANCE = {4: 5e-4, 8: 1e-4}  # by bytes in a real number; the twins' exp() differ by 1e-5
@@ -71,7 +71,7 @@ def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
             if name == "threshold_step":
                 yield x, y, a, np.array([n // 3, 1]), b, positive
             elif name == "soft_step":
-                yield x, y, a, b, None, None, (), positive
+                yield x, y, a, b, 0.75, None, (), positive
                 yield x, y, a, b, abs(psi[positive:]), dual, strides, positive
             elif name == "soft_cut":
                 yield x, a / 2 + b / 4, a + b, 0.5, positive
@@ -82,6 +82,7 @@ def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
                 yield A, 0.5
             elif name == "support_scores":
                 yield A, 0.5, np.array([[1, -0.5]], real)
+        masks = np.concatenate([x + 1j * y, y[:1]])
         simple = {
             "dot": (x, x + y),
             "fuse": (_sample_formula, x, psi, a, 0.5),
@@ -89,8 +90,11 @@ def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
             "combine": (a, x, b, y),
             "truncated_residual": (x, psi, 0.5),
             "curvature": (x, psi, y),
-            "dual_step": (x, dual, links, strides, 2 * a),
-            "extrapolate": (x, y, x + 2 * y, a),
+            "dual_step": (x, dual, links, strides, a, 4 * b, 1.5),
+            "ground_level": (x, y, a, np.array([9, 0], real), np.arange(1, n, 1 + n // 40), 0.5),
+            "modulate": (masks, x, 0.5),
+            "demodulate": (masks, np.stack([masks, masks[::-1]]), 0.5),
+            "pad": (x[:, :12].reshape(2, 2, 3, 2), (3, 5, 4)[n == 13 :], (1, 2, 1)[n == 13 :]),
             "reflect": (x, y, psi, 0.75, 0.5),
             "field_pull": (x, psi, a),
         }

@@ -29,6 +29,15 @@ def dual_rate(strides: Strides) -> float:
     return 1.5 / (4 * len(strides))
 
 
+def scaled(x: Array, scale: float) -> Array:
+    return x if scale == 1 else x * scale
+
+
+def lower_quartile(count: int) -> int:
+    """Its place among this many values in ascending order."""
+    return count - 1 - 3 * count // 4
+
+
 def _polynomial(coefficients: Sequence[Any], w: Array) -> Array:
     total: Array = float(coefficients[0])
     for coefficient in coefficients[1:]:
@@ -86,13 +95,27 @@ class PortableKernels:
         """a x + b y, with real a and b for each row."""
         return a[:, None] * x + b[:, None] * y
 
-    def modulate(self, masks: Array, x: Array) -> Array:
-        """Each of the (L, n) complex masks times each row: shape (batch, L, n)."""
-        return masks * x[:, None, :]
+    def modulate(self, masks: Array, x: Array, scale: float = 1.0) -> Array:
+        """Each of the (L, n) complex masks times each row, and `scale`: shape (batch, L, n)."""
+        return scaled(masks * x[:, None, :], scale)
 
-    def demodulate(self, masks: Array, waves: Array) -> Array:
+    def demodulate(self, masks: Array, waves: Array, scale: float = 1.0) -> Array:
         """The adjoint of `modulate`."""
-        return self.xp.sum(self.xp.conj(masks) * waves, axis=1)
+        return scaled(self.xp.sum(self.xp.conj(masks) * waves, axis=1), scale)
+
+    def pad(self, x: Array, shape: tuple[int, ...], corner: tuple[int, ...]) -> Array:
+        """Zeros whose last axes, up to three, have this shape, with x from this corner on."""
+        xp = self.xp
+        for axis, size, start in zip(
+            range(x.ndim - len(shape), x.ndim), shape, corner, strict=True
+        ):
+            edge = xp.zeros_like(x[(*[slice(None)] * axis, slice(0, 1), ...)])
+            before, after = (
+                xp.broadcast_to(edge, (*x.shape[:axis], count, *x.shape[axis + 1 :]))
+                for count in (start, size - start - x.shape[axis])
+            )
+            x = xp.concat([before, x, after], axis=axis)
+        return x
 
     def _power_blocks(self, A: Array, unit: float) -> Iterator[tuple[slice, Array]]:
         m, n = A.shape
@@ -188,15 +211,15 @@ class PortableKernels:
         z: Array,
         gradient: Array,
         step: Array,
-        threshold: Array,
-        weights: Array | None,
+        level: Array,
+        weights: Array | float,
         dual: Array | None,
         strides: Strides,
         nonnegative: bool,
     ) -> Array:
-        """z - step gradient + div(dual), with each entry moved towards zero by the threshold.
+        """z - step gradient + div(dual), with each entry moved step · level · weight towards zero.
 
-        `weights`, with a row for each signal or one for all, multiply the threshold. `dual` is
+        `weights` is one number, or has a row for each signal or one for all. `dual` is
         as `dual_step` leaves it. With `nonnegative`, what is not positive becomes zero.
         """
         xp, moved = self.xp, z - step[:, None] * gradient
@@ -204,19 +227,26 @@ class PortableKernels:
             for axis, stride in enumerate(strides):
                 flow, none = dual[:, axis, :], xp.zeros_like(z[:, :stride])
                 moved = moved + flow - xp.concat([none, flow[:, :-stride]], axis=1)
-        bar = threshold[:, None] if weights is None else threshold[:, None] * weights
+        bar = (step * level)[:, None] * weights
         size = moved if nonnegative else xp.sqrt(self.power(moved))
         return moved * (xp.maximum(size - bar, 0.0) / xp.maximum(size, TINY))
 
     def dual_step(
-        self, z: Array, dual: Array, links: Array, strides: Strides, radius: Array
+        self,
+        z: Array,
+        dual: Array,
+        links: Array,
+        strides: Strides,
+        step: Array,
+        level: Array,
+        weight: float,
     ) -> Array:
-        """One step of Chambolle's projection for total variation, of weight `radius`.
+        """One step of Chambolle's projection for total variation, times step · level · weight.
 
         `dual` has shape (batch, axes, n). An entry's next neighbour along an axis lies
         `strides[axis]` further on in the row; `links`, of shape (axes, n), is False if it has none.
         """
-        xp = self.xp
+        xp, radius = self.xp, step * level * weight
         ahead = xp.stack([xp.roll(z, -stride, axis=1) for stride in strides], axis=1)
         rates = xp.astype(links, radius.dtype) * dual_rate(strides)
         moved = dual + (ahead - z[:, None, :]) * rates
@@ -224,16 +254,24 @@ class PortableKernels:
         bound = radius[:, None, None]
         return moved * (bound / xp.maximum(xp.maximum(length, bound), TINY))
 
+    def ground_level(
+        self, z: Array, gradient: Array, step: Array, least: Array, sample: Array, unit: float
+    ) -> Array:
+        """The lower quartile of |z / step - gradient| at these indices, over `unit`; or `least`."""
+        xp = self.xp
+        moved = xp.take(z, sample, axis=1) / step[:, None] - xp.take(gradient, sample, axis=1)
+        ordered = xp.sort(xp.abs(moved), axis=1, stable=False)
+        return xp.maximum(least, ordered[:, lower_quartile(sample.shape[0])] / unit)
+
     def extrapolate(
         self, new: Array, old: Array, ahead: Array, share: Array
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         """new + share (new - old), for a step that went from `ahead` to `new`.
 
-        Also returns, as two columns, the step's power and its overlap with new - old.
+        Also returns the step's power, and its overlap with new - old.
         """
         step, advance = new - ahead, new - old
-        sums = self.xp.stack([self.dot(step, step), self.dot(step, advance)], axis=1)
-        return new + share[:, None] * advance, sums
+        return new + share[:, None] * advance, self.dot(step, step), self.dot(step, advance)
 
     def soft_cut(
         self, x: Array, cut: Array, ceiling: Array, softness: float, nonnegative: bool

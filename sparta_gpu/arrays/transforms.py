@@ -27,6 +27,14 @@ class PortableTransforms:
         transform = self.xp.fft.ifftn if inverse else self.xp.fft.fftn
         return transform(x, axes=_trailing(ndim), norm="ortho")
 
+    def owing_fft(self, x: Array, ndim: int, inverse: bool = False, spare: bool = False) -> Array:
+        """`fft`, for a caller that applies the factor `owed` in a pass that it makes anyway."""
+        return self.fft(x, ndim, inverse, spare)
+
+    def owed(self, shape: tuple[int, ...]) -> float:
+        """What makes an `owing_fft` over axes of this shape unitary."""
+        return 1.0
+
     def rfft(self, x: Array, shape: tuple[int, ...], inverse: bool = False) -> Array:
         """The FFT of a real array padded to `shape`, as half its spectrum; or the inverse."""
         transform = self.xp.fft.irfftn if inverse else self.xp.fft.rfftn
@@ -84,3 +92,12 @@ class CupyTransforms(ScipyTransforms):
         import cupyx.scipy.fft
 
         return cupyx.scipy.fft, {}
+
+    def owing_fft(self, x: Array, ndim: int, inverse: bool = False, spare: bool = False) -> Array:
+        """cuFFT does not scale, so CuPy would in a pass of its own."""
+        library, _ = self._library(x)
+        transform, norm = (library.ifftn, "forward") if inverse else (library.fftn, "backward")
+        return transform(x, axes=_trailing(ndim), norm=norm, overwrite_x=spare)
+
+    def owed(self, shape: tuple[int, ...]) -> float:
+        return 1 / math.sqrt(math.prod(shape))

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 import numpy as np
@@ -39,24 +39,24 @@ class FarField(Operator):
         other._centered = not self._centered
         return other
 
-    def _diffract(self, backend: Backend, waves: Array) -> Array:
+    def _diffract(self, backend: Backend, fft: Callable[..., Array], waves: Array) -> Array:
         """`waves` may be overwritten."""
         ndim = len(self.in_shape)
         if self._grid != self.in_shape:
-            waves = backend.padded(waves, self._grid, self._window)
-        field = backend.transforms.fft(waves, ndim, spare=True)
+            waves = backend.kernels.pad(waves, self._grid, (0,) * ndim)
+        field = fft(waves, ndim, spare=True)
         return (
             backend.xp.fft.fftshift(field, axes=tuple(range(-ndim, 0))) if self._centered else field
         )
 
-    def _gather(self, backend: Backend, rows: Array) -> Array:
+    def _gather(self, backend: Backend, fft: Callable[..., Array], rows: Array) -> Array:
         """The adjoint of `_diffract`, for rows of the field."""
         xp, ndim = backend.xp, len(self.in_shape)
         field = backend.array(rows, at_precision("c", numpy_dtype(rows)))
         field = xp.reshape(field, (rows.shape[0], *self.out_shape))
         if self._centered:
             field = xp.fft.ifftshift(field, axes=tuple(range(-ndim, 0)))
-        return backend.transforms.fft(field, ndim, inverse=True)[(..., *self._window)]
+        return fft(field, ndim, inverse=True)[(..., *self._window)]
 
 
 class Fourier(FarField):
@@ -85,11 +85,13 @@ class Fourier(FarField):
     def forward(self, x: Array) -> Array:
         backend, rows, batch = self._rows(x, self.in_shape)
         waves = backend.xp.astype(rows, backend.dtype(at_precision("c", numpy_dtype(rows))))
-        return self._diffract(backend, backend.xp.reshape(waves, (*batch, *self.in_shape)))
+        waves = backend.xp.reshape(waves, (*batch, *self.in_shape))
+        return self._diffract(backend, backend.transforms.fft, waves)
 
     def adjoint(self, y: Array) -> Array:
         backend, rows, batch = self._rows(y, self.out_shape)
-        return backend.xp.reshape(self._gather(backend, rows), (*batch, *self.in_shape))
+        waves = self._gather(backend, backend.transforms.fft, rows)
+        return backend.xp.reshape(waves, (*batch, *self.in_shape))
 
     def _structure(self) -> Structure:
         return Structure(gram=1.0, spectrum=Spectrum(self._grid, self._centered, (1.0,), True))
@@ -129,15 +131,18 @@ class CodedDiffraction(FarField):
 
     def forward(self, x: Array) -> Array:
         backend, rows, batch = self._rows(x, self.in_shape)
-        waves = backend.kernels.modulate(self._masks(backend, numpy_dtype(rows)), rows)
-        shape = (*batch, self.out_shape[0], *self.in_shape)
-        return self._diffract(backend, backend.xp.reshape(waves, shape))
+        masks, transforms = self._masks(backend, numpy_dtype(rows)), backend.transforms
+        waves = backend.kernels.modulate(masks, rows, transforms.owed(self._grid))
+        waves = backend.xp.reshape(waves, (*batch, self.out_shape[0], *self.in_shape))
+        return self._diffract(backend, transforms.owing_fft, waves)
 
     def adjoint(self, y: Array) -> Array:
         backend, rows, batch = self._rows(y, self.out_shape)
-        xp, masks = backend.xp, self._masks(backend, numpy_dtype(rows))
-        waves = xp.reshape(self._gather(backend, rows), (rows.shape[0], *masks.shape))
-        return xp.reshape(backend.kernels.demodulate(masks, waves), (*batch, *self.in_shape))
+        masks, transforms = self._masks(backend, numpy_dtype(rows)), backend.transforms
+        waves = self._gather(backend, transforms.owing_fft, rows)
+        waves = backend.xp.reshape(waves, (rows.shape[0], *masks.shape))
+        x = backend.kernels.demodulate(masks, waves, transforms.owed(self._grid))
+        return backend.xp.reshape(x, (*batch, *self.in_shape))
 
     def _structure(self) -> Structure:
         backend = backend_of(self._stored)

@@ -84,10 +84,16 @@ class _AngularSpectrum(Operator):
     def _fft(
         self, backend: Backend, rows: Array, inverse: bool = False, spare: bool = True
     ) -> Array:
+        """A pair of these must be multiplied by `_owed`."""
         xp, plane = backend.xp, self._plane
         images = backend.array(rows, at_precision("c", numpy_dtype(rows)))
         images = xp.reshape(images, (*rows.shape[:-1], *plane))
-        return xp.reshape(backend.transforms.fft(images, len(plane), inverse, spare), rows.shape)
+        return xp.reshape(
+            backend.transforms.owing_fft(images, len(plane), inverse, spare), rows.shape
+        )
+
+    def _owed(self, backend: Backend) -> float:
+        return backend.transforms.owed(self._plane) ** 2
 
     def _cropped(self, backend: Backend, planes: Array, batch: tuple[int, ...]) -> Array:
         lead = self.out_shape[: len(self.out_shape) - len(self._plane)]
@@ -101,7 +107,7 @@ class _AngularSpectrum(Operator):
         count = math.prod(self.out_shape) // math.prod(frame)
         frames = xp.reshape(rows, (rows.shape[0], count, *frame))
         if any(margins):
-            frames = backend.padded(frames, plane, self._geometry.view(plane))
+            frames = backend.kernels.pad(frames, plane, margins)
         flat = xp.reshape(frames, (rows.shape[0], count, math.prod(plane)))
         return self._fft(backend, flat, spare=any(margins))
 
@@ -149,13 +155,15 @@ class Propagation(_AngularSpectrum):
     def forward(self, x: Array) -> Array:
         backend, rows, batch = self._rows(x, self.in_shape)
         transfer = self._transfer(backend, numpy_dtype(rows))
-        spectra = backend.kernels.modulate(transfer, self._fft(backend, rows, spare=False))
+        spectrum = self._fft(backend, rows, spare=False)
+        spectra = backend.kernels.modulate(transfer, spectrum, self._owed(backend))
         return self._cropped(backend, self._fft(backend, spectra, True), batch)
 
     def adjoint(self, y: Array) -> Array:
         backend, rows, batch = self._rows(y, self.out_shape)
         transfer = self._transfer(backend, numpy_dtype(rows))
-        spectrum = backend.kernels.demodulate(transfer, self._frame_spectra(backend, rows))
+        spectra = self._frame_spectra(backend, rows)
+        spectrum = backend.kernels.demodulate(transfer, spectra, self._owed(backend))
         return backend.xp.reshape(self._fft(backend, spectrum, True), (*batch, *self.in_shape))
 
 
@@ -192,11 +200,13 @@ class Volume(_AngularSpectrum):
         backend, rows, batch = self._rows(x, self.in_shape)
         back = self._transfer(backend, numpy_dtype(rows), conjugate=True)
         planes = backend.xp.reshape(rows, (rows.shape[0], *back.shape))
-        spectrum = backend.kernels.demodulate(back, self._fft(backend, planes, spare=False))
+        spectra = self._fft(backend, planes, spare=False)
+        spectrum = backend.kernels.demodulate(back, spectra, self._owed(backend))
         return self._cropped(backend, self._fft(backend, spectrum, True), batch)
 
     def adjoint(self, y: Array) -> Array:
         backend, rows, batch = self._rows(y, self.out_shape)
         back = self._transfer(backend, numpy_dtype(rows), conjugate=True)
-        spectra = backend.kernels.modulate(back, self._frame_spectra(backend, rows)[:, 0, :])
+        spectrum = self._frame_spectra(backend, rows)[:, 0, :]
+        spectra = backend.kernels.modulate(back, spectrum, self._owed(backend))
         return backend.xp.reshape(self._fft(backend, spectra, True), (*batch, *self.in_shape))

@@ -10,11 +10,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from sparta_kernels.portable import PortableKernels as Kernels
+
 from ..arrays import checks
 from ..arrays.backend import Array
 from ..operators.bases import Wavelet
 from .model import Model, Scaling
-from .outliers import quantile
 from .problem import EXACT, Guide, Prior, Problem
 from .sparsity import Significant
 
@@ -36,9 +37,15 @@ class Memory(NamedTuple):
 
 def _weights(problem: Problem, z: Array, weight: float, threshold: Array) -> Array:
     """Candès, Wakin and Boyd's reweighting, falling off faster so that large entries go free."""
-    xp, knee = problem.xp, (UNBIASED * threshold[:, None]) ** 2 + 1e-30
-    weights, support = weight * knee / (knee + problem.kernels.power(z)), problem.model.support
-    return weights if support is None else xp.where(support, weights, BARRED)
+    return problem.kernels.fuse(_reweighted, z, weight, threshold, problem.model.support)
+
+
+def _reweighted(
+    kernels: Kernels, z: Array, weight: float, threshold: Array, support: Array | None
+) -> Array:
+    knee = (UNBIASED * threshold[:, None]) ** 2 + 1e-30
+    weights = weight * knee / (knee + kernels.power(z))
+    return weights if support is None else kernels.xp.where(support, weights, BARRED)
 
 
 def _ground(problem: Problem, z: Array, gradient: Array, step: Array, noise: Array) -> Array:
@@ -47,14 +54,11 @@ def _ground(problem: Problem, z: Array, gradient: Array, step: Array, noise: Arr
     Clutter can be fitted, and then no longer shows in the residual. Weights that followed the
     residual alone would fall until all of it was.
     """
-    xp, model = problem.xp, problem.model
+    model = problem.model
     if model.support is not None:  # it may hold no ground
         return noise
-    moved = xp.take(z, model.sample, axis=1) / step[:, None] - xp.take(
-        gradient, model.sample, axis=1
-    )
-    quartile = quantile(model.backend, xp.abs(moved), 0.25)[:, 0]
-    return xp.maximum(noise, quartile / LOWER_QUARTILE[model.signal_dims])
+    unit = LOWER_QUARTILE[model.signal_dims]
+    return problem.kernels.ground_level(z, gradient, step, noise, model.sample, unit)
 
 
 @dataclass(frozen=True)
@@ -104,9 +108,10 @@ class L1(Prior):
         self, problem: Problem, z: Array, gradient: Array, step: Array, level: Array, memory: Any
     ) -> tuple[Array, Any]:
         weights, positive = memory.weights, problem.entries.positive
-        threshold = step * level * (self._scaled(problem.model) if weights is None else 1)
-        z = problem.kernels.soft_step(z, gradient, step, threshold, weights, None, (), positive)
-        return z, memory
+        weights = self._scaled(problem.model) if weights is None else weights
+        return problem.kernels.soft_step(
+            z, gradient, step, level, weights, None, (), positive
+        ), memory
 
     def fitted(self, problem: Problem, level: Array) -> dict[str, Array]:
         return {"weight": self._scaled(problem.model) * level * problem.scale}
@@ -170,14 +175,14 @@ class TotalVariation(Prior):
     ) -> tuple[Array, Any]:
         """Beck and Teboulle's projection on the dual, with the l1 term inside it."""
         kernels, (links, strides), (weights, dual) = problem.kernels, _grid(problem.model), memory
-        threshold = step * level * (self.l1 if weights is None else 1)
+        l1 = self.l1 if weights is None else weights
 
         def primal(dual: Array) -> Array:
             positive = problem.entries.positive
-            return kernels.soft_step(z, gradient, step, threshold, weights, dual, strides, positive)
+            return kernels.soft_step(z, gradient, step, level, l1, dual, strides, positive)
 
         for _ in range(DUAL_STEPS):
-            dual = kernels.dual_step(primal(dual), dual, links, strides, step * level * self.weight)
+            dual = kernels.dual_step(primal(dual), dual, links, strides, step, level, self.weight)
         return primal(dual), Memory(weights, dual)
 
     def terms(self, problem: Problem, z: Array, loss: Array) -> tuple[Array, Array]:

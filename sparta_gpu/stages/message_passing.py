@@ -13,8 +13,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from sparta_kernels.portable import PortableKernels as Kernels
+
 from ..arrays.backend import Array
-from ..problem.problem import Mixture, Problem
+from ..problem.problem import Mixture, Problem, relative
 from .driver import Run, Stopping
 
 DAMPING = 0.7  # share of each GAMP update that is taken
@@ -63,65 +65,111 @@ def _begin(problem: Problem, seed: Array) -> Belief:
 
 
 def step(couple: Callable[..., Belief], problem: Problem, belief: Belief) -> Belief:
-    xp, model = problem.xp, problem.model
-    variance = belief.field_var + belief.noise_var
+    variance, readings = belief.field_var + belief.noise_var, problem.readings
     field = belief.field if problem.offset is None else belief.field + problem.offset
-    pull, sums = problem.readings.pull(field, variance)
+    pull, sums = readings.pull(field, variance)
     moved, doubt, loss = sums[:, 0], sums[:, 1], sums[:, 2]
-    surprise = (moved + doubt) / problem.readings.count - variance
-    noise_var = xp.maximum(belief.noise_var + NOISE_RATE * surprise, 0.0)
     new = couple(problem, belief, pull, variance, moved, doubt)
-    distance = xp.sqrt(new.field_var * model.m / (new.law.nonzeros * new.law.entry_var))
-    return new._replace(noise_var=noise_var, residual=problem.relative(loss), distance=distance)
+    noise_var, residual, distance = problem.kernels.fuse(
+        _progress,
+        *(belief.noise_var, variance, moved, doubt, loss, readings.count, readings.energy),
+        *(new.field_var, *new.law, problem.model.m),
+    )
+    return new._replace(noise_var=noise_var, residual=residual, distance=distance)
 
 
-def _denoise(problem: Problem, belief: Belief, noisy: Array, noise_var: Array) -> Belief:
-    """The posterior given `noisy`; its summed variance over m is left in `field_var`."""
-    xp, model = problem.xp, problem.model
-    noise_var = noise_var * (model.signal_dims / model.field_dims)
-    z, spread, law = problem.prior.denoise(problem, noisy, noise_var, belief.law)
-    return belief._replace(z=z, field_var=xp.maximum(spread / model.m, SMALLEST), law=law)
+def _progress(
+    kernels: Kernels,
+    noise_var: Array,
+    variance: Array,
+    moved: Array,
+    doubt: Array,
+    loss: Array,
+    count: Array,
+    energy: Array,
+    field_var: Array,
+    nonzeros: Array,
+    entry_var: Array,
+    m: int,
+) -> tuple[Array, Array, Array]:
+    """The next estimate of the noise, the residual and the distance."""
+    xp, surprise = kernels.xp, (moved + doubt) / count - variance
+    distance = xp.sqrt(field_var * m / (nonzeros * entry_var))
+    noise_var = xp.maximum(noise_var + NOISE_RATE * surprise, 0.0)
+    return noise_var, relative(kernels, loss, energy), distance
 
 
 def _through_isometry(
     problem: Problem, belief: Belief, pull: Array, variance: Array, moved: Array, doubt: Array
 ) -> Belief:
-    xp, model, combine, one = problem.xp, problem.model, problem.kernels.combine, problem.each(1)
-    learnt = xp.maximum(problem.readings.count - doubt / variance, 0.5 * moved / variance) / model.m
-    learnt = problem.kernels.clip(learnt, 1e-3, 0.999)
-    data = combine(one, belief.field, 1 / learnt, pull)
-    data_var = variance / learnt - belief.field_var
-    new = _denoise(problem, belief, model.adjoint(data), data_var)
-    echo = xp.minimum(new.field_var / data_var, 0.9)
-    field = combine(1 / (1 - echo), model.forward(new.z), -echo / (1 - echo), data)
-    taken = problem.each(ISOMETRY_DAMPING)
-    deviation = taken * xp.sqrt(data_var * echo / (1 - echo)) + (1 - taken) * xp.sqrt(
-        belief.field_var
+    model, readings, fuse = problem.model, problem.readings, problem.kernels.fuse
+    old, dims = (belief.field, belief.field_var), model.signal_dims / model.field_dims
+    data, data_var, noisy_var = fuse(
+        _from_readings, *old, pull, variance, moved, doubt, readings.count, model.m, dims
     )
-    field, field_var = combine(taken, field, 1 - taken, belief.field), deviation**2
-    if problem.offset is None:
-        # The belief's overall size would oscillate, so it is held to the readings' energy.
-        seen = problem.readings.in_use(field)
-        power = problem.kernels.dot(seen, seen)
-        factor = problem.readings.energy / (
-            power + problem.readings.count * (field_var + belief.noise_var)
-        )
-        field, field_var = field * xp.sqrt(factor)[:, None], field_var * factor
-    return new._replace(field=field, field_var=field_var)
+    z, spread, law = problem.prior.denoise(problem, model.adjoint(data), noisy_var, belief.law)
+    field, field_var = fuse(
+        _from_prior,
+        *(*old, data, data_var, model.forward(z), spread, model.m, belief.noise_var),
+        *(None if readings.complete else readings.amplitudes, readings.count),
+        readings.energy if problem.offset is None else None,
+    )
+    return belief._replace(z=z, field=field, field_var=field_var, law=law)
+
+
+def _from_readings(
+    kernels: Kernels,
+    field: Array,
+    field_var: Array,
+    pull: Array,
+    variance: Array,
+    moved: Array,
+    doubt: Array,
+    count: Array,
+    m: int,
+    dims: float,
+) -> tuple[Array, Array, Array]:
+    """What the readings alone say of the field, its variance, and that in the signal."""
+    xp = kernels.xp
+    learnt = xp.maximum(count - doubt / variance, 0.5 * moved / variance) / m
+    learnt = kernels.clip(learnt, 1e-3, 0.999)
+    data_var = variance / learnt - field_var
+    return kernels.combine(xp.ones_like(learnt), field, 1 / learnt, pull), data_var, data_var * dims
+
+
+def _from_prior(
+    kernels: Kernels,
+    old: Array,
+    old_var: Array,
+    data: Array,
+    data_var: Array,
+    denoised: Array,
+    spread: Array,
+    m: int,
+    noise_var: Array,
+    amplitudes: Array | None,
+    count: Array,
+    energy: Array | None,
+) -> tuple[Array, Array]:
+    """The next belief about the field: the denoised one less the echo of `data`, damped."""
+    xp, taken = kernels.xp, ISOMETRY_DAMPING * kernels.xp.ones_like(spread)
+    echo = xp.minimum(xp.maximum(spread / m, SMALLEST) / data_var, 0.9)
+    field = kernels.combine(1 / (1 - echo), denoised, -echo / (1 - echo), data)
+    deviation = taken * xp.sqrt(data_var * echo / (1 - echo)) + (1 - taken) * xp.sqrt(old_var)
+    field, field_var = kernels.combine(taken, field, 1 - taken, old), deviation**2
+    if energy is None:
+        return field, field_var
+    # The belief's overall size would oscillate, so it is held to the readings' energy.
+    seen = field if amplitudes is None else xp.where(amplitudes >= 0, field, 0.0)
+    factor = energy / (kernels.dot(seen, seen) + count * (field_var + noise_var))
+    return field * xp.sqrt(factor)[:, None], field_var * factor
 
 
 def _through_matrix(
     problem: Problem, belief: Belief, pull: Array, variance: Array, moved: Array, doubt: Array
 ) -> Belief:
-    xp, model, combine, one = problem.xp, problem.model, problem.kernels.combine, problem.each(1)
-    score_var = xp.maximum(moved / model.m, SMALLEST * variance) / variance**2
-    if belief.score is None:
-        score, memory = pull / variance[:, None], belief.z
-    else:
-        taken, kept = problem.each(DAMPING), problem.each(1 - DAMPING)
-        score = combine(taken / variance, pull, kept, belief.score)
-        memory = combine(taken, belief.z, kept, belief.memory)
-        score_var = DAMPING * score_var + (1 - DAMPING) * belief.score_var
+    model, fuse, first = problem.model, problem.kernels.fuse, belief.score is None
+    score, score_var = fuse(_score, pull, variance, moved, model.m, belief.score, belief.score_var)
 
     # A spike would make the loop oscillate, so its component is taken out and fitted by itself.
     spike, back = None, score
@@ -131,22 +179,53 @@ def _through_matrix(
             _component(problem, model.spike, belief.field) if belief.spike is None else belief.spike
         )
         spike, back = before + along * (DAMPING / score_var[:, None]), score - along * model.spike
-    noisy = combine(one, memory, 1 / score_var, model.adjoint(back))
-    new = _denoise(problem, belief, noisy, 1 / score_var)
-    field_var = new.field_var
-    if belief.score is not None:
-        field_var = DAMPING * field_var + (1 - DAMPING) * belief.field_var
-    field = combine(one, model.forward(new.z), -field_var, score)
+    dims = model.signal_dims / model.field_dims
+    memory, noisy, noisy_var = fuse(
+        _noisy_signal, belief.z, belief.memory, model.adjoint(back), score_var, dims
+    )
+    z, spread, law = problem.prior.denoise(problem, noisy, noisy_var, belief.law)
+    field, field_var = fuse(
+        _less_echo, model.forward(z), score, spread, model.m, None if first else belief.field_var
+    )
     if spike is not None:
         field = field + (spike - _component(problem, model.spike, field)) * model.spike
-    return new._replace(
-        field=field,
-        field_var=field_var,
-        memory=memory,
-        score=score,
-        score_var=score_var,
-        spike=spike,
-    )
+    damped = {"memory": memory, "score": score, "score_var": score_var, "spike": spike}
+    return belief._replace(z=z, field=field, field_var=field_var, law=law, **damped)
+
+
+def _score(
+    kernels: Kernels,
+    pull: Array,
+    variance: Array,
+    moved: Array,
+    m: int,
+    old: Array | None,
+    old_var: Array,
+) -> tuple[Array, Array]:
+    one = kernels.xp.ones_like(variance)
+    score_var = kernels.xp.maximum(moved / m, SMALLEST * variance) / variance**2
+    if old is None:
+        return pull / variance[:, None], score_var
+    score = kernels.combine(DAMPING / variance, pull, (1 - DAMPING) * one, old)
+    return score, DAMPING * score_var + (1 - DAMPING) * old_var
+
+
+def _noisy_signal(
+    kernels: Kernels, z: Array, memory: Array | None, back: Array, score_var: Array, dims: float
+) -> tuple[Array, Array, Array]:
+    """The damped z, what the readings say of the signal, and the variance of that."""
+    one, noisy_var = kernels.xp.ones_like(score_var), 1 / score_var
+    memory = z if memory is None else kernels.combine(DAMPING * one, z, (1 - DAMPING) * one, memory)
+    return memory, kernels.combine(one, memory, noisy_var, back), noisy_var * dims
+
+
+def _less_echo(
+    kernels: Kernels, denoised: Array, score: Array, spread: Array, m: int, old_var: Array | None
+) -> tuple[Array, Array]:
+    field_var = kernels.xp.maximum(spread / m, SMALLEST)
+    if old_var is not None:
+        field_var = DAMPING * field_var + (1 - DAMPING) * old_var
+    return kernels.combine(kernels.xp.ones_like(spread), denoised, -field_var, score), field_var
 
 
 def _component(problem: Problem, direction: Array, field: Array) -> Array:

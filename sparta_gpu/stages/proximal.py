@@ -6,8 +6,10 @@ This is FISTA (Beck and Teboulle, 2009), with the momentum restarted whenever it
 
 from typing import Any, NamedTuple
 
+from sparta_kernels.portable import PortableKernels as Kernels
+
 from ..arrays.backend import Array, to_host
-from ..problem.problem import Problem
+from ..problem.problem import Problem, gradient_noise, relative
 from .driver import Ending, Run, Stopping
 
 # The estimate has settled once the penalty's pull and the data's differ by this share of the
@@ -20,6 +22,7 @@ STOPPING = Stopping(
 TRACKING = 0.05
 LAG = 0.05  # so that the level, too, must have settled, to within a fifth
 UNSETTLED = 1.0
+LEAST_LEVEL = 1e-30
 
 
 class Descent(NamedTuple):
@@ -32,36 +35,82 @@ class Descent(NamedTuple):
     distance: Array
 
 
+def _misfit(
+    kernels: Kernels,
+    field: Array,
+    offset: Array | None,
+    amplitudes: Array,
+    energy: Array,
+    noise_share: float,
+    length: float,
+) -> tuple[Array, Array, Array, Array]:
+    """The misfit; and for each signal the residual, the gradient's noise and the step's length."""
+    field = field if offset is None else field + offset
+    misfit, loss = kernels.truncated_residual(field, amplitudes, 0.0)
+    residual = relative(kernels, loss, energy)
+    noise = gradient_noise(kernels, residual, energy, noise_share)
+    return misfit, residual, noise, length * kernels.xp.ones_like(loss)
+
+
 def _gradient(problem: Problem, z: Array) -> tuple[Array, Array, Array, Array]:
     """The gradient, a safe step along it, the level that the prior sees, and the residual."""
-    misfit, loss = problem.readings.misfit(problem.field(z))
-    gradient, residual = problem.model.adjoint(misfit), problem.relative(loss)
-    length, noise = problem.each(1 / problem.model.curvature), problem.gradient_noise(residual)
-    level = problem.prior.level(problem, z, gradient, length, noise)
-    return gradient, length, level + 1e-30, residual
+    model, readings = problem.model, problem.readings
+    misfit, residual, noise, length = problem.kernels.fuse(
+        _misfit,
+        *(model.forward(z), problem.offset, readings.amplitudes, readings.energy),
+        *(problem.noise_share, 1 / model.curvature),
+    )
+    gradient = model.adjoint(misfit)
+    return gradient, length, problem.prior.level(problem, z, gradient, length, noise), residual
 
 
 def begin(problem: Problem, z: Array) -> Descent:
     z = problem.constrained(z)
-    _, _, level, residual = _gradient(problem, z)
+    _, _, size, residual = _gradient(problem, z)
+    level = size + LEAST_LEVEL
     memory = problem.prior.memory(problem, z, level)
     return Descent(z, z, problem.each(0), level, memory, residual, residual)
 
 
+def _tracked(kernels: Kernels, level: Array, size: Array) -> Array:
+    return level * ((size + LEAST_LEVEL) / level) ** TRACKING
+
+
+def _momentum(
+    kernels: Kernels,
+    z: Array,
+    old: Array,
+    ahead: Array,
+    age: Array,
+    before: Array,
+    length: Array,
+    level: Array,
+    size: Array,
+    residual: Array,
+    tol: float,
+    n: int,
+) -> tuple[Array, Array, Array]:
+    """Where momentum carries z, its age, and the distance that follows the one `before`."""
+    xp = kernels.xp
+    ahead, moved, overlap = kernels.extrapolate(z, old, ahead, age / (age + 3))
+    imbalance = xp.sqrt(moved / n) / (length * level)
+    imbalance = xp.maximum(imbalance, LAG * xp.abs(xp.log((size + LEAST_LEVEL) / level)))
+    distance = xp.where(residual <= tol, 0.0, xp.minimum(imbalance, 1e3))
+    # Momentum also amplifies the error of an inexact shrinkage, which shows as growing imbalance.
+    age = xp.where(distance > before, age / 2, age + 1)
+    return ahead, xp.where(overlap < 0, 0.0, age), distance
+
+
 def step(problem: Problem, state: Descent) -> Descent:
-    xp, model = problem.xp, problem.model
     gradient, length, size, residual = _gradient(problem, state.ahead)
-    level = state.level * (size / state.level) ** TRACKING
+    level = problem.kernels.fuse(_tracked, state.level, size)
     z, memory = problem.prior.shrink(problem, state.ahead, gradient, length, level, state.memory)
     z = problem.constrained(z)
-    share = state.age / (state.age + 3)
-    ahead, sums = problem.kernels.extrapolate(z, state.z, state.ahead, share)
-    imbalance = xp.sqrt(sums[:, 0] / model.free) / (length * level)
-    imbalance = xp.maximum(imbalance, LAG * xp.abs(xp.log(size / level)))
-    distance = xp.where(residual <= problem.tol, 0.0, xp.minimum(imbalance, 1e3))
-    # Momentum also amplifies the error of an inexact shrinkage, which shows as growing imbalance.
-    age = xp.where(distance > state.distance, state.age / 2, state.age + 1)
-    age = xp.where(sums[:, 1] < 0, 0.0, age)
+    ahead, age, distance = problem.kernels.fuse(
+        _momentum,
+        *(z, state.z, state.ahead, state.age, state.distance),
+        *(length, level, size, residual, problem.tol, problem.model.free),
+    )
     return Descent(z, ahead, age, level, memory, residual, distance)
 
 

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparta_kernels.portable import PortableKernels as Kernels
+
 from ..arrays.backend import Array
 from ..operators.protocol import random_array
 from ..problem.problem import Problem
@@ -37,12 +39,16 @@ class Reflection(NamedTuple):
 Projection = Callable[[Problem, Array, Array], tuple[Array, Array]]
 
 
+def _followed(kernels: Kernels, cut: Array, count: Array, sizes: Array) -> Array:
+    return cut * ((count + 0.5) / (SPARE * sizes + 0.5)) ** TRACKING + 1e-20
+
+
 def largest(sizes: Array, ceilings: Array, softness: float) -> Projection:
     """Keeps about as many entries as `sizes` says for each row, none above the row's ceiling."""
 
     def project(problem: Problem, v: Array, cut: Array) -> tuple[Array, Array]:
         z, count = problem.kernels.soft_cut(v, cut, ceilings, softness, problem.entries.positive)
-        return z, cut * ((count + 0.5) / (SPARE * sizes + 0.5)) ** TRACKING + 1e-20
+        return z, problem.kernels.fuse(_followed, cut, count, sizes)
 
     return project
 

@@ -59,7 +59,8 @@ def test_elementwise_kernels(dtype, seed, batch, width, ratio):
         agree("denoise", x, a, b / 20, a / 50, nonnegative, slack=approximate)
     if np.iscomplexobj(x):
         agree("modulate", y, x)
-        agree("demodulate", y, x[None])
+        agree("demodulate", y, x[None], 0.5)
+    agree("pad", x, (batch + 3, width + 1), (2, 0))
 
 
 @each_dtype
@@ -69,12 +70,21 @@ def test_shrinkage_kernels(dtype, shape):
     x, y, z = (values(rng, (3, np.prod(shape)), dtype) for _ in range(3))
     dual = values(rng, (3, *links.shape), dtype) * links
     a, b = reals(rng.uniform(0.05, 1, (2, 3)), dtype)
-    agree("dual_step", x, dual, links, strides, a)
+    agree("dual_step", x, dual, links, strides, a, b, 1.5)
     agree("extrapolate", x, y, z, a)
     for nonnegative in (False, True)[: 1 + np.isrealobj(x)]:
-        agree("soft_step", x, y, a, b, None, None, (), nonnegative)
+        agree("soft_step", x, y, a, b, 0.7, None, (), nonnegative)
         for weights in (abs(z), abs(z[:1])):
             agree("soft_step", x, y, a, b, weights, dual, strides, nonnegative)
+
+
+@pytest.mark.parametrize("count", [1, 2, 5, 101])
+def test_the_ground_level_is_a_lower_quartile(count):
+    z, gradient = np.random.default_rng(0).standard_normal((2, 2, 300))
+    sample, step = np.arange(count) * 2, np.array([0.5, 2])
+    level = CPU.ground_level(z, gradient, step, np.array([0.0, 99]), sample, 0.5)
+    wanted = np.quantile(abs(2 * z - gradient)[0, sample], 0.25, method="inverted_cdf")
+    np.testing.assert_allclose(level, [2 * wanted, 99])
 
 
 def test_the_dual_steps_reach_the_minimiser_of_total_variation():
@@ -82,8 +92,8 @@ def test_the_dual_steps_reach_the_minimiser_of_total_variation():
     (links, strides), row, zero = grid(noisy.shape, 2), noisy.reshape(1, -1), np.zeros(1)
     dual = np.zeros((1, *links.shape))
     for _ in range(3000):
-        x = CPU.soft_step(row, row, zero, zero, None, dual, strides, False)
-        dual = CPU.dual_step(x, dual, links, strides, zero + 0.4)
+        x = CPU.soft_step(row, row, zero, zero, 0.0, dual, strides, False)
+        dual = CPU.dual_step(x, dual, links, strides, zero + 1, zero + 1, 0.4)
     wanted = skimage.restoration.denoise_tv_chambolle(noisy, 0.4, eps=0, max_num_iter=8000)
     np.testing.assert_allclose(x.reshape(noisy.shape), wanted, atol=2e-3)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..portable import FEW_ROWS, Array, PortableKernels, Strides, dual_rate
+from ..portable import FEW_ROWS, Array, PortableKernels, Strides, dual_rate, scaled
 from . import elementwise, matrix, namespace, powers, reflections, selection, shrinkage
 from .threads import spread
 
@@ -73,14 +73,20 @@ class CpuKernels(PortableKernels):
         )
         return out
 
-    def modulate(self, masks: Array, x: Array) -> Array:
+    def modulate(self, masks: Array, x: Array, scale: float = 1.0) -> Array:
         out = np.empty((len(x), *masks.shape), masks.dtype)
         _run(elementwise.modulate, 4 * len(masks), 0, packed(x), packed(masks), out)
-        return out
+        return scaled(out, scale)
 
-    def demodulate(self, masks: Array, waves: Array) -> Array:
+    def demodulate(self, masks: Array, waves: Array, scale: float = 1.0) -> Array:
         out = np.empty((len(waves), masks.shape[1]), masks.dtype)
         _run(elementwise.demodulate, 4 * len(masks), 0, out, packed(masks), packed(waves))
+        return scaled(out, scale)
+
+    def pad(self, x: Array, shape: tuple[int, ...], corner: tuple[int, ...]) -> Array:
+        out: Array = np.zeros((*x.shape[: -len(shape)], *shape), x.dtype)
+        ends = zip(corner, x.shape[-len(shape) :], strict=True)
+        out[(..., *(slice(start, start + size) for start, size in ends))] = x
         return out
 
     def power_sums(self, A: Array, unit: float) -> tuple[Array, Array]:
@@ -144,22 +150,31 @@ class CpuKernels(PortableKernels):
         z: Array,
         gradient: Array,
         step: Array,
-        threshold: Array,
-        weights: Array | None,
+        level: Array,
+        weights: Array | float,
         dual: Array | None,
         strides: Strides,
         nonnegative: bool,
     ) -> Array:
-        out = np.empty(z.shape, z.dtype)
-        weights = np.empty((1, 0), step.dtype) if weights is None else weights
+        out, threshold = np.empty(z.shape, z.dtype), step * level
+        if not isinstance(weights, np.ndarray):
+            threshold, weights = threshold * weights, np.empty((1, 0), step.dtype)
         dual, strides = (np.empty((1, 1, 1), z.dtype), ()) if dual is None else (dual, strides)
         arrays = map(packed, (z, gradient, step, threshold, weights, dual))
         _run(shrinkage.soft_step, 16, 0, *arrays, np.array(strides, np.int64), nonnegative, out)
         return out
 
     def dual_step(
-        self, z: Array, dual: Array, links: Array, strides: Strides, radius: Array
+        self,
+        z: Array,
+        dual: Array,
+        links: Array,
+        strides: Strides,
+        step: Array,
+        level: Array,
+        weight: float,
     ) -> Array:
+        radius = step * level * weight
         out, rate = np.empty(dual.shape, dual.dtype), radius.dtype.type(dual_rate(strides))
         arguments = *map(packed, (z, dual, links)), np.array(strides, np.int64), rate
         _run(shrinkage.dual_step, 16, 0, *arguments, packed(radius), out)
@@ -167,9 +182,10 @@ class CpuKernels(PortableKernels):
 
     def extrapolate(
         self, new: Array, old: Array, ahead: Array, share: Array
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         out, arrays = np.empty(new.shape, new.dtype), map(_as_real, (new, old, ahead))
-        return out, _run(shrinkage.extrapolate, 4, 2, *arrays, packed(share), _as_real(out))
+        sums = _run(shrinkage.extrapolate, 4, 2, *arrays, packed(share), _as_real(out))
+        return out, sums[:, 0], sums[:, 1]
 
     def soft_cut(
         self, x: Array, cut: Array, ceiling: Array, softness: float, nonnegative: bool

@@ -1,12 +1,14 @@
 """The kernels for CuPy arrays, in Numba CUDA. Products with A are left to cuBLAS."""
 
+import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from ..portable import FEW_ROWS, Array, PortableKernels, Strides, dual_rate
-from . import elementwise, fusion, matrix, powers, reflections, selection, shrinkage
+from ..portable import FEW_ROWS, Array, PortableKernels, Strides, dual_rate, lower_quartile
+from . import elementwise, fusion, matrix, optics, powers, reflections, selection, shrinkage
 from .launch import SHORT_ROW_TILES, Launcher
 
 BAND_ROWS = 64  # fewest rows that earn a set of column sums of their own
@@ -21,6 +23,16 @@ PRODUCT_SPEEDUP = 2048  # entries of a product, on all multiprocessors, for one 
 
 def _three(strides: Strides) -> Strides:
     return (*strides, 0, 0, 0)[:3]
+
+
+def _real(x: Array) -> Any:
+    """The scalar type of x's real part."""
+    return np.float32 if x.dtype.char in "fF" else np.float64
+
+
+@cache
+def _nothing(array: Any, ndim: int, dtype: Any) -> Array:
+    return array((0,) * ndim, dtype)
 
 
 class CudaKernels(PortableKernels):
@@ -52,7 +64,7 @@ class CudaKernels(PortableKernels):
     def _summed(self, kernel: Any, columns: int, lead: Array, *arguments: Any) -> Array:
         """Run a kernel over the tiles of `lead`; return its sums by row."""
         tasks, rows = self._tasks(lead), lead.shape[0]
-        sums = self._empty((tasks, columns), lead.real.dtype)
+        sums = self._empty((tasks, columns), _real(lead))
         self.launch(kernel, tasks, *self._packed(lead, *arguments), self.launch.tile, sums)
         return sums if tasks == rows else sums.reshape(rows, -1, columns).sum(axis=1)
 
@@ -87,38 +99,73 @@ class CudaKernels(PortableKernels):
     def curvature(self, field: Array, amplitudes: Array, change: Array) -> Array:
         return self._summed(elementwise.curvature, 1, field, amplitudes, change)[:, 0]
 
+    def modulate(self, masks: Array, x: Array, scale: float = 1.0) -> Array:
+        out, factor = self._empty((len(x), *masks.shape), masks.dtype), _real(masks)(scale)
+        arguments = *self._packed(masks, x), factor, out, self.launch.tile
+        self.launch(optics.modulate, self._tasks(x), *arguments)
+        return out
+
+    def demodulate(self, masks: Array, waves: Array, scale: float = 1.0) -> Array:
+        out, factor = self._empty((len(waves), masks.shape[1]), masks.dtype), _real(masks)(scale)
+        arguments = *self._packed(masks, waves), factor, out, self.launch.tile
+        self.launch(optics.demodulate, self._tasks(out), *arguments)
+        return out
+
+    def pad(self, x: Array, shape: tuple[int, ...], corner: tuple[int, ...]) -> Array:
+        lead, absent, tile = x.shape[: -len(shape)], 3 - len(shape), self.launch.tile
+        count = math.prod(lead)
+        out = self._empty((count, *(1,) * absent, *shape), x.dtype)
+        x = x.reshape(count, *(1,) * absent, *x.shape[len(lead) :])
+        tasks = count * -(-math.prod(shape) // tile)
+        self.launch(optics.pad, tasks, x, *(0,) * absent, *corner, out, tile)
+        return out.reshape(*lead, *shape)
+
     def soft_step(
         self,
         z: Array,
         gradient: Array,
         step: Array,
-        threshold: Array,
-        weights: Array | None,
+        level: Array,
+        weights: Array | float,
         dual: Array | None,
         strides: Strides,
         nonnegative: bool,
     ) -> Array:
         # What is absent is never read, so any array of its type stands in for it.
-        shares = step.reshape(-1, 1) if weights is None else weights, weights is not None
-        flows = (z.reshape(len(z), 1, -1), 0) if dual is None else (dual, len(strides))
-        out, arguments = self._like(z), self._packed(z, gradient, step, threshold, *shares, *flows)
+        real, out = step.dtype.type, self._like(z)
+        if isinstance(weights, self._empty):
+            shares = real(1), weights, True
+        else:
+            shares = real(weights), _nothing(self._empty, 2, step.dtype), False
+        flows = (_nothing(self._empty, 3, z.dtype), 0) if dual is None else (dual, len(strides))
+        arguments = self._packed(z, gradient, step, level, *shares, *flows)
         rest = *_three(strides), nonnegative, out, self.launch.tile
         self.launch(shrinkage.soft_step, self._tasks(z), *arguments, *rest)
         return out
 
     def dual_step(
-        self, z: Array, dual: Array, links: Array, strides: Strides, radius: Array
+        self,
+        z: Array,
+        dual: Array,
+        links: Array,
+        strides: Strides,
+        step: Array,
+        level: Array,
+        weight: float,
     ) -> Array:
-        out, rate = self._like(dual), radius.dtype.type(dual_rate(strides))
-        arguments = self._packed(z, dual, links, *_three(strides), rate, radius)
-        self.launch(shrinkage.dual_step, self._tasks(z), *arguments, out, self.launch.tile)
+        out, real, arrays = self._like(dual), step.dtype.type, self._packed(z, dual, links)
+        rest = *_three(strides), real(dual_rate(strides)), step, level, real(weight), out
+        self.launch(shrinkage.dual_step, self._tasks(z), *arrays, *rest, self.launch.tile)
         return out
 
-    def extrapolate(
-        self, new: Array, old: Array, ahead: Array, share: Array
-    ) -> tuple[Array, Array]:
-        out = self._like(new)
-        return out, self._summed(shrinkage.extrapolate, 2, new, old, ahead, share, out)
+    def ground_level(
+        self, z: Array, gradient: Array, step: Array, least: Array, sample: Array, unit: float
+    ) -> Array:
+        out, sizes = self._like(least), self._empty((len(z), len(sample)), step.dtype)
+        arguments = *self._packed(z, gradient), step, least, sample, step.dtype.type(unit)
+        rest = lower_quartile(len(sample)), sizes, sizes.view(f"i{sizes.itemsize}"), out
+        self.launch(shrinkage.ground_level, len(z), *arguments, *rest)
+        return out
 
     def soft_cut(
         self, x: Array, cut: Array, ceiling: Array, softness: float, nonnegative: bool

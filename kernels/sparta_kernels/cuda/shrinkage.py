@@ -3,13 +3,15 @@
 The strides of up to three axes are plain arguments, so that nothing is uploaded for them.
 """
 
+import math
 from typing import Any
 
+import numpy as np
 from numba import cuda
 
 from .. import formulas
-from ..formulas import ONE, ZERO
-from .blocks import add_up, locate, my_share, my_tasks
+from ..formulas import ZERO
+from .blocks import across_block, locate, my_share, my_tasks
 from .launch import MOST_THREADS, kernel
 
 Array = Any
@@ -21,7 +23,8 @@ def soft_step(
     z: Array,
     gradient: Array,
     step: Array,
-    threshold: Array,
+    level: Array,
+    weight: float,
     weights: Array,
     weighted: bool,
     dual: Array,
@@ -42,8 +45,8 @@ def soft_step(
                 moved += dual[row, axis, i]
                 if i >= stride:
                     moved -= dual[row, axis, i - stride]
-            share = weights[min(row, weights.shape[0] - 1), i] if weighted else ONE
-            out[row, i] = formulas.soften(moved, threshold[row] * share, positive)
+            share = weights[min(row, weights.shape[0] - 1), i] if weighted else weight
+            out[row, i] = formulas.soften(moved, step[row] * level[row] * share, positive)
 
 
 @kernel
@@ -56,7 +59,9 @@ def dual_step(
     second: int,
     third: int,
     rate: float,
-    radius: Array,
+    step: Array,
+    level: Array,
+    weight: float,
     out: Array,
     tile: int,
 ) -> None:
@@ -71,29 +76,40 @@ def dual_step(
                     moved += (z[row, i + stride] - z[row, i]) * rate
                 out[row, axis, i] = moved
                 strength += formulas.power(moved)
-            factor = formulas.confinement(strength, radius[row])
+            factor = formulas.confinement(strength, step[row] * level[row] * weight)
             for axis in range(links.shape[0]):
                 out[row, axis, i] *= factor
 
 
 @kernel
-def extrapolate(
+def ground_level(
     tasks: int,
-    new: Array,
-    old: Array,
-    ahead: Array,
-    share: Array,
+    z: Array,
+    gradient: Array,
+    step: Array,
+    least: Array,
+    sample: Array,
+    unit: float,
+    place: int,
+    sizes: Array,
+    bits: Array,
     out: Array,
-    tile: int,
-    sums: Array,
 ) -> None:
-    shared = cuda.shared.array(MOST_THREADS, sums.dtype)
-    for task in my_tasks(tasks):
-        row, start, stop = locate(task, new.shape[1], tile)
-        moved = overlap = ZERO
-        for i in my_share(start, stop):
-            step, advance = new[row, i] - ahead[row, i], new[row, i] - old[row, i]
-            out[row, i] = new[row, i] + share[row] * advance
-            moved, overlap = moved + formulas.power(step), overlap + formulas.inner(step, advance)
-        add_up(shared, moved, sums, task, 0)
-        add_up(shared, overlap, sums, task, 1)
+    """A task is a row. `bits` is `sizes` as integers, which sort as those do.
+
+    The size at `place` is the largest with no more than `place` below it, and is built bit by bit.
+    """
+    shared = cuda.shared.array(MOST_THREADS, np.int64)
+    for row in my_tasks(tasks):
+        for i in my_share(0, sample.size):
+            moved = z[row, sample[i]] * (formulas.ONE / step[row]) - gradient[row, sample[i]]
+            sizes[row, i] = math.sqrt(formulas.power(moved))
+        found = 0
+        for bit in range(8 * bits.itemsize - 2, -1, -1):
+            below = 0
+            for i in my_share(0, sample.size):
+                below += 1 if 0 <= bits[row, i] < found + (1 << bit) else 0
+            found += 1 << bit if across_block(shared, below, False) <= place else 0
+        if cuda.threadIdx.x == 0:
+            bits[row, 0] = found
+            out[row] = formulas.at_least(sizes[row, 0] / unit, least[row])
