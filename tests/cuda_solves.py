@@ -137,6 +137,14 @@ CASES = {
     "total variation": Case(
         lambda: seen_by(coded(), squares(), prior=sg.TotalVariation(l1=0.5), **POSITIVE)
     ),
+    "a wavelet, of odd sizes": Case(
+        lambda: seen_by(
+            coded((13, 15)),
+            sg.Wavelet("db2").synthesize(spikes((13, 15))),
+            basis=sg.Wavelet("db2"),
+            k=4,
+        )
+    ),
     "a support": Case(lambda: seen_by(coded(), squares(), support=squares() > 0, **POSITIVE)),
     "one modulus": Case(
         lambda: seen_by(coded(), np.exp(1j * squares()), signal="phase", prior=sg.TotalVariation())

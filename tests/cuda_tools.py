@@ -15,14 +15,16 @@ from sparta_kernels.cuda import (
     elementwise,
     fusion,
     matrix,
+    optics,
     powers,
     reflections,
     selection,
     shrinkage,
+    wavelets,
 )
 from sparta_kernels.cuda.launch import Launcher, numba_type
 
-MODULES = (blocks, elementwise, matrix, powers, reflections, selection, shrinkage)
+MODULES = (blocks, elementwise, matrix, optics, powers, reflections, selection, shrinkage, wavelets)
 POISON = 77  # what shared memory holds before it is written
 
 

@@ -12,7 +12,17 @@ from .portable import Array, PortableKernels
 FUSED = (
     *("dot", "combine", "truncated_residual", "curvature", "field_pull", "denoise"),
     *("power_sums", "support_scores", "threshold_step", "soft_step", "dual_step", "ground_level"),
-    *("soft_cut", "reflect", "fuse", "fit_columns", "stack", "modulate", "demodulate", "pad"),
+    *(
+        "soft_cut",
+        "reflect",
+        "fuse",
+        "fit_columns",
+        "stack",
+        "modulate",
+        "demodulate",
+        "pad",
+        "wavelet_step",
+    ),
 )
 DTYPES = ("float32", "float64", "complex64", "complex128")
 TOLERANCE = {4: 5e-4, 8: 1e-4}  # by bytes in a real number; the twins' exp() differ by 1e-5
@@ -77,6 +87,11 @@ def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
                 yield x, a / 2 + b / 4, a + b, 0.5, positive
             elif name == "denoise":
                 yield x, a, b, b, positive
+        if name == "wavelet_step":
+            filters = (0.5, -1, 2, 0.25, 1.5, -0.75), (1, 0.125, -0.5, 3, -2, 0.75)
+            for inverse in (False, True):
+                yield x[:, n == width :], -1, filters, inverse
+                yield x[:, :12].reshape(2, 3, 4)[:, : 2 + (n == 13)], -2, filters, inverse
         for A in (x, np.asfortranarray(x)):
             if name == "power_sums":
                 yield A, 0.5

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from . import fitting, tables
+from . import fitting, tables, wavelets
 from .fitting import SETTLED as SETTLED
 from .fitting import TINY as TINY
 
@@ -116,6 +116,10 @@ class PortableKernels:
             )
             x = xp.concat([before, x, after], axis=axis)
         return x
+
+    def wavelet_step(self, x: Array, axis: int, filters: wavelets.Filters, inverse: bool) -> Array:
+        """Along an axis counted from the end: the coarse band, any odd sample, then the detail."""
+        return (wavelets.merge if inverse else wavelets.split)(self.xp, x, axis, filters)
 
     def _power_blocks(self, A: Array, unit: float) -> Iterator[tuple[slice, Array]]:
         m, n = A.shape

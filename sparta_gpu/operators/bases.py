@@ -7,6 +7,8 @@ from functools import cache
 
 import numpy as np
 
+from sparta_kernels.wavelets import Filters
+
 from ..arrays import checks
 from ..arrays.backend import Array, backend_of, numpy_dtype
 
@@ -62,21 +64,18 @@ class Wavelet(Basis):
             object.__setattr__(self, "levels", checks.whole("levels", self.levels, 1))
 
     def _transform(self, x: Array, ndim: int, inverse: bool) -> Array:
-        xp, filters = backend_of(x).xp, _filters(self.name)
+        backend, filters = backend_of(x), _filters(self.name)
         shape = x.shape[-ndim:]
         levels = self.levels or max(1, int(math.log2(max(shape) / max(1, len(filters[0]) - 1))))
-        out = xp.asarray(x, copy=True)
+        out = backend.xp.asarray(x, copy=True)
         for level in reversed(range(levels)) if inverse else range(levels):
             corner = (..., *(slice(0, -(-size // 2**level)) for size in shape))
             band = out[corner]
             for axis in range(-ndim, 0):
                 if band.shape[axis] > 1:
-                    band = (_merge if inverse else _split)(band, axis, filters)
+                    band = backend.kernels.wavelet_step(band, axis, filters, inverse)
             out[corner] = band
         return out
-
-
-Filters = tuple[list[float], list[float]]
 
 
 @cache
@@ -90,55 +89,4 @@ def _filters(name: str) -> Filters:
     overlaps = np.correlate(low, low, "full")[len(low) - 1 :: 2]
     if not wavelet.orthogonal or not np.allclose(overlaps, np.eye(len(overlaps))[0], atol=1e-9):
         raise ValueError(f'the wavelet {name!r} is not orthogonal; try "haar", "db4" or "sym8"')
-    return list(wavelet.rec_lo), list(wavelet.rec_hi)
-
-
-def _along(axis: int, start: int, stop: int, step: int = 1) -> tuple[object, ...]:
-    return (..., slice(start, stop, step), *(slice(None),) * (-axis - 1))
-
-
-def _wrapped(x: Array, axis: int, positions: np.ndarray) -> Array:
-    backend = backend_of(x)
-    return backend.xp.take(x, backend.array(positions), axis=axis)
-
-
-def _filtered(x: Array, axis: int, taps: list[tuple[int, float]], length: int) -> Array:
-    """Σ weight · x[start : start + length] over the taps."""
-    total = taps[0][1] * x[_along(axis, taps[0][0], taps[0][0] + length)]
-    for start, weight in taps[1:]:
-        total += weight * x[_along(axis, start, start + length)]
-    return total
-
-
-def _split(x: Array, axis: int, filters: Filters) -> Array:
-    """One level along one axis: the coarse band, any odd sample, then the detail."""
-    size, width = x.shape[axis], len(filters[0])
-    half, reach = size // 2, size // 2 + width // 2 - 1
-    positions = (np.arange(2 * reach) - width // 2 + 1) % (2 * half)
-    phases = _wrapped(x, axis, np.concatenate([positions[::2], positions[1::2]]))
-    coarse, detail = (
-        _filtered(phases, axis, [(t % 2 * reach + t // 2, w) for t, w in enumerate(taps)], half)
-        for taps in filters
-    )
-    odd = [x[_along(axis, size - 1, size)]] if size % 2 else []
-    return backend_of(x).xp.concat([coarse, *odd, detail], axis=axis)
-
-
-def _merge(x: Array, axis: int, filters: Filters) -> Array:
-    """The transpose of `_split`."""
-    size, width = x.shape[axis], len(filters[0])
-    half, lag = size // 2, width // 2 - 1
-    positions = (np.arange(half + lag) - lag) % half
-    bands = _wrapped(x, axis, np.concatenate([positions, positions + size - half]))
-    phases = []
-    for parity in (0, 1):
-        taps = [
-            (band * (half + lag) + lag - t, weight)
-            for band in (0, 1)
-            for t, weight in enumerate(filters[band][parity::2])
-        ]
-        phases.append(_filtered(bands, axis, taps, half))
-    shifted = (np.arange(2 * half) + lag) % (2 * half)
-    order = np.append(shifted % 2 * half + shifted // 2, np.arange(2 * half, size))
-    odd = [x[_along(axis, half, half + 1)]] if size % 2 else []
-    return _wrapped(backend_of(x).xp.concat([*phases, *odd], axis=axis), axis, order)
+    return tuple(wavelet.rec_lo), tuple(wavelet.rec_hi)

@@ -8,7 +8,18 @@ from typing import Any
 import numpy as np
 
 from ..portable import FEW_ROWS, Array, PortableKernels, Strides, dual_rate, lower_quartile
-from . import elementwise, fusion, matrix, optics, powers, reflections, selection, shrinkage
+from ..wavelets import Filters
+from . import (
+    elementwise,
+    fusion,
+    matrix,
+    optics,
+    powers,
+    reflections,
+    selection,
+    shrinkage,
+    wavelets,
+)
 from .launch import SHORT_ROW_TILES, Launcher
 
 BAND_ROWS = 64  # fewest rows that earn a set of column sums of their own
@@ -46,6 +57,7 @@ class CudaKernels(PortableKernels):
     def __init__(self, xp: Any, launch: Launcher) -> None:
         super().__init__(xp)
         self.launch = launch
+        self._taps: dict[tuple[Filters, Any], Array] = {}  # uploaded once
         self._empty = xp.ndarray  # array-api-compat's `empty` takes three times as long
 
     def _packed(self, *arguments: Any) -> list[Any]:
@@ -119,6 +131,15 @@ class CudaKernels(PortableKernels):
         tasks = count * -(-math.prod(shape) // tile)
         self.launch(optics.pad, tasks, x, *(0,) * absent, *corner, out, tile)
         return out.reshape(*lead, *shape)
+
+    def wavelet_step(self, x: Array, axis: int, filters: Filters, inverse: bool) -> Array:
+        if (key := (filters, _real(x))) not in self._taps:
+            self._taps[key] = self.xp.asarray(np.array(*key))
+        lines = x.reshape(math.prod(x.shape[:axis]), x.shape[axis], math.prod(x.shape[axis:][1:]))
+        out, tile = self._like(lines), self.launch.tile
+        tasks = -(-out.size // tile)
+        self.launch(wavelets.step, tasks, lines, self._taps[key], inverse, out, tile)
+        return out.reshape(x.shape)
 
     def soft_step(
         self,
@@ -258,14 +279,13 @@ class CudaKernels(PortableKernels):
             return super().fit_columns(A, rows, columns, z, amplitudes, offset, goal, most)
         dtype = np.result_type(A.dtype, z.dtype, (z if offset is None else offset).dtype)
         tasks, out, fields = min(count, MOST_FITS), self._like(z), empty((count, m), dtype)
-        room = min(most, GATHERED_ENTRIES // (tasks * m))
+        scratch = empty((tasks, m + 3 * most + min(most * m, GATHERED_ENTRIES // tasks)), dtype)
         self.launch(
             matrix.fit_columns,
             tasks,
             *(A, rows, columns, *self._packed(z, amplitudes, fields if offset is None else offset)),
-            *(offset is not None, goal, self.column_steps, empty((tasks, most), np.int64)),
-            *(empty((tasks, room, m), A.dtype), empty((tasks, 3, most), dtype)),
-            *(empty((tasks, m), dtype), out.view(goal.dtype).reshape(count, n, -1), fields),
+            *(offset is not None, goal, self.column_steps, empty((tasks, most), np.int64), scratch),
+            *(out.view(goal.dtype) if self.is_complex(out) else out, fields),
         )
         return out, fields
 

@@ -22,7 +22,7 @@ device_function = cuda.jit(device=True, inline="always")
 
 @dataclass(frozen=True)
 class Launcher:
-    """Runs a kernel on arrays as they are, which is what Numba's simulator takes.
+    """Runs a kernel through Numba's own launcher, which is what its simulator takes.
 
     Work is cut into tasks. A block takes one task at a time and strides over them, so no number
     of signals or entries can exceed the grid's limits.
@@ -33,7 +33,9 @@ class Launcher:
     most_blocks: int = 65535
 
     def __call__(self, function: Any, tasks: int, *arguments: Any) -> None:
-        function[min(tasks, self.most_blocks), self.threads](tasks, *arguments)
+        # It refuses an array with gaps. No kernel writes to one, so a copy will do.
+        whole = (x.copy() if getattr(x, "ndim", 0) and not x.flags.forc else x for x in arguments)
+        function[min(tasks, self.most_blocks), self.threads](tasks, *whole)
 
 
 def numba_type(kind: Any) -> Any:

@@ -1,7 +1,8 @@
 """The fit on a support: one block takes a signal through all its conjugate-gradient steps.
 
-A task has scratch arrays of its own, and strides over the signals. It gathers as many of the
-support's scaled columns as `atoms` has room for, and reads the rest from A whenever it needs them.
+A task has a row of scratch of its own, and strides over the signals. That row holds a field, three
+vectors over the support, and as many of the support's scaled columns as there is room for. The rest
+are read from A whenever they are needed.
 """
 
 from typing import Any
@@ -20,7 +21,6 @@ Matrix = tuple[Array, Array, Array, Array, Array]  # A, its two scales, the supp
 
 LANES = 32  # threads that share a column, so that a warp reads neighbouring entries
 RESTING = np.float32(SETTLED)
-VALUES, GRADIENT, DIRECTION = range(3)
 
 
 @device_function
@@ -45,7 +45,8 @@ def _find_support(z: Array, support: Array, counts: Array) -> int:
 @device_function
 def _entry(matrix: Matrix, c: int, i: int) -> Any:
     A, rows, columns, support, atoms = matrix
-    return atoms[c, i] if c < len(atoms) else A[i, support[c]] * (columns[support[c]] * rows[i])
+    at = c * len(A) + i
+    return atoms[at] if at < atoms.size else A[i, support[c]] * (columns[support[c]] * rows[i])
 
 
 @device_function
@@ -85,33 +86,34 @@ def fit_columns(
     goal: Array,
     steps: int,
     supports: Array,
-    atoms: Array,
-    vectors: Array,
     scratch: Array,
     out: Array,
     fields: Array,
 ) -> None:
-    """`out` is real, with a last axis for the one or two parts of an entry."""
+    """`out` is real. For a complex z it holds each entry's two parts side by side."""
     counts = cuda.shared.array(MOST_THREADS, np.int64)
     shares = cuda.shared.array(MOST_THREADS, fields.dtype)
     shared = cuda.shared.array(MOST_THREADS, goal.dtype)
-    (m, n), real = A.shape, out.shape[2] == 1
+    (m, n), most = A.shape, supports.shape[1]
+    parts = out.shape[1] // n
     for task in my_tasks(tasks):
-        support, own, work = supports[task], vectors[task], scratch[task]
-        matrix = A, rows, columns, support, atoms[task]
+        support, work, own = supports[task], scratch[task, :m], scratch[task, m:]
+        values, gradient = own[:most], own[most : 2 * most]
+        direction, atoms = own[2 * most : 3 * most], own[3 * most :]
+        matrix = A, rows, columns, support, atoms
         for row in range(task, len(z), tasks):
             k, field, psi = _find_support(z[row], support, counts), fields[row], amplitudes[row]
-            for j in my_share(0, n):
-                out[row, j, 0] = out[row, j, out.shape[2] - 1] = ZERO
+            for j in my_share(0, parts * n):
+                out[row, j] = ZERO
             for c in my_share(0, k):
-                own[VALUES, c], own[GRADIENT, c], own[DIRECTION, c] = z[row, support[c]], ZERO, ZERO
+                values[c], gradient[c], direction[c] = z[row, support[c]], ZERO, ZERO
             for i in my_share(0, m):
                 total = offset[min(row, len(offset) - 1), i] if shifted else ZERO
                 for c in range(k):
                     atom = A[i, support[c]] * (columns[support[c]] * rows[i])
                     total += atom * z[row, support[c]]
-                    if c < atoms.shape[1]:
-                        atoms[task, c, i] = atom
+                    if c * m + i < atoms.size:
+                        atoms[c * m + i] = atom
                 field[i] = total
 
             previous_size = ZERO
@@ -123,29 +125,29 @@ def fit_columns(
                 loss = across_block(shared, loss, False)
                 if not loss > goal[row]:
                     break
-                size, overlap = _correlate(matrix, k, work, real, own[GRADIENT], shares)
+                size, overlap = _correlate(matrix, k, work, parts == 1, gradient, shares)
                 size = across_block(shared, size, False)
                 if not size > RESTING * loss:
                     break
                 gain = formulas.at_least(size - across_block(shared, overlap, False), ZERO)
                 memory = gain / formulas.at_least(previous_size, TINY) if taken else ZERO
                 for c in my_share(0, k):
-                    own[DIRECTION, c] = own[GRADIENT, c] + memory * own[DIRECTION, c]
-                    slope += formulas.inner(own[GRADIENT, c], own[DIRECTION, c])
+                    direction[c] = gradient[c] + memory * direction[c]
+                    slope += formulas.inner(gradient[c], direction[c])
                 slope = across_block(shared, slope, False)
                 for i in my_share(0, m):
                     change = ZERO
                     for c in range(k):
-                        change += _entry(matrix, c, i) * own[DIRECTION, c]
+                        change += _entry(matrix, c, i) * direction[c]
                     work[i] = change
                     bend += formulas.curvature(field[i], psi[i], change)
                 step = -slope / formulas.at_least(across_block(shared, bend, False), TINY)
                 for c in my_share(0, k):
-                    own[VALUES, c] += step * own[DIRECTION, c]
+                    values[c] += step * direction[c]
                 for i in my_share(0, m):
                     field[i] += step * work[i]
                 previous_size = size
 
             for c in my_share(0, k):
-                out[row, support[c], out.shape[2] - 1] = own[VALUES, c].imag
-                out[row, support[c], 0] = own[VALUES, c].real
+                out[row, parts * support[c] + parts - 1] = values[c].imag
+                out[row, parts * support[c]] = values[c].real
