@@ -1,8 +1,11 @@
 """Turning checked frames into a problem: amplitudes of unit power, in the model's weighting."""
 
 import math
+from typing import Any
 
 import numpy as np
+
+from sparta_kernels.portable import PortableKernels as Kernels
 
 from ..arrays import checks
 from ..arrays.backend import Array, Backend, numpy_dtype, to_host
@@ -26,9 +29,7 @@ def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, 
     used = None if frames.valid is None else backend.array(frames.valid)
     if (live := model.scales.live_rows) is not None:
         used = live[None, :] if used is None else used & live
-    if used is not None:
-        y = xp.where(used, y, 0.0)
-    usable = xp.all(xp.isfinite(y), axis=1)
+    y, usable = backend.kernels.fuse(_screened, y, used)
     offset, x0, calibration = frames.offset, frames.x0, None
     offset = None if offset is None else backend.array(offset, model.field_dtype)
     if response := next((one for one in request.effects if isinstance(one, Response)), None):
@@ -39,20 +40,11 @@ def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, 
         if used is not None or response.saturation is not None:
             used = xp.reshape(calibration.valid, y.shape)
             y = xp.where(used, y, 0.0)
-    least = xp.min(y, axis=1)
-    y = xp.maximum(y, 0.0)  # noise can push a reading below zero
-    if request.measured == "intensity":
-        y = xp.sqrt(y)
-    peak = xp.max(y, axis=1)
-    usable = usable & ((peak > 0) | (least == 0))  # dark, but not below zero
-    psi = model.weighted(backend.array(y / peak[:, None], model.real_dtype))
-
-    count = backend.full(y.shape[0], model.m, model.real_dtype)
-    if used is not None:
-        count = count - xp.astype(xp.count_nonzero(~used, axis=1), count.dtype)
-        usable = usable & xp.any(used, axis=1)
-    rms = xp.sqrt(backend.kernels.dot(psi, psi) / count)
-    psi, scale = psi / rms[:, None], backend.array(peak, model.real_dtype) * rms
+    rows = None if model.scales.rows is None else model.scales.rows[None, :]
+    settings = request.measured == "intensity", backend.dtype(model.real_dtype), model.m
+    psi, count, peak, rms, scale, usable = backend.kernels.fuse(
+        _of_unit_power, y, used, usable, rows, *settings
+    )
     if response is not None and calibration is not None:
         calibration = response.rescaled(model, calibration, peak * xp.astype(rms, peak.dtype))
     if offset is not None:
@@ -62,7 +54,6 @@ def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, 
         x0 = backend.array(x0, model.signal_dtype)
         x0 = model.from_signal(xp.reshape(x0, (x0.shape[0], *model.operator.in_shape)))
         x0 = x0 / scale[:, None]
-    psi = psi if used is None else xp.where(used, psi, IGNORED)
     readings = Readings(backend, psi, count, count, complete=used is None)
     problem = Problem(
         model=model,
@@ -77,6 +68,39 @@ def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, 
         seed=request.seed,
     )
     return problem, to_host(xp.where(usable, peak, math.nan)).tolist()
+
+
+def _screened(kernels: Kernels, y: Array, used: Array | None) -> tuple[Array, Array]:
+    """y without the readings that are not used, and which rows are then finite."""
+    y = y if used is None else kernels.xp.where(used, y, 0.0)
+    return y, kernels.xp.all(kernels.xp.isfinite(y), axis=1)
+
+
+def _of_unit_power(
+    kernels: Kernels,
+    y: Array,
+    used: Array | None,
+    usable: Array,
+    rows: Array | None,
+    intensity: bool,
+    real: Any,
+    m: int,
+) -> tuple[Array, ...]:
+    """The amplitudes, their count, the two divisors that led to them, their product, `usable`."""
+    xp, least = kernels.xp, kernels.xp.min(y, axis=1)
+    y = xp.maximum(y, 0.0)  # noise can push a reading below zero
+    y = xp.sqrt(y) if intensity else y
+    peak = xp.max(y, axis=1)
+    usable = usable & ((peak > 0) | (least == 0))  # dark, but not below zero
+    psi = xp.astype(y / peak[:, None], real, copy=False)
+    psi = psi if rows is None else psi * rows
+    count = m * xp.ones_like(peak, dtype=real)
+    if used is not None:
+        count = count - xp.astype(xp.count_nonzero(~used, axis=1), real)
+        usable = usable & xp.any(used, axis=1)
+    rms = xp.sqrt(kernels.dot(psi, psi) / count)
+    psi, scale = psi / rms[:, None], xp.astype(peak, real, copy=False) * rms
+    return psi if used is None else xp.where(used, psi, IGNORED), count, peak, rms, scale, usable
 
 
 def _clipped(

@@ -2,6 +2,7 @@
 # ruff: noqa: E402
 
 import importlib.util
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,15 +11,26 @@ pytestmark = pytest.mark.cuda
 if importlib.util.find_spec("numba_cuda") is None:
     pytest.skip('needs the "cuda12" extra, but no GPU', allow_module_level=True)
 
+import sparta_gpu as sg
 from cuda_cases import check_formulas, mismatches
 from cuda_tools import RecordingLauncher, SerialLauncher
-from sparta_gpu.arrays.backend import checked_kernels
-from sparta_kernels import cuda
+from sparta_gpu.arrays.backend import HOST, Backend, checked_kernels
+from sparta_kernels import cuda, reductions
 from sparta_kernels.caching import NotCompiled
 from sparta_kernels.checked import DTYPES, samples
 from sparta_kernels.cuda import CudaKernels
 
 ROWS, EACH = np.ones((2, 5)), np.ones(2)
+
+
+class Noting(SerialLauncher):
+    def __init__(self):
+        super().__init__()
+        self.kernels = set()
+
+    def __call__(self, function, *arguments):
+        self.kernels.add(function)
+        super().__call__(function, *arguments)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -68,6 +80,32 @@ def test_a_formula_that_does_not_compile_still_gives_its_answer():
         assert kernels.fuse(lambda kernels, x: kernels.xp.sum(x, axis=0), ROWS).tolist() == [2] * 5
 
 
+@pytest.mark.parametrize("name", reductions.REDUCTIONS)
+@pytest.mark.parametrize("dtype", ["bool", "int8", "float32", "complex128"])
+def test_the_namespace_reduces_as_numpy_does(monkeypatch, name, dtype):
+    monkeypatch.setattr(reductions, "LONG_ROW", 20)
+    launcher = Noting()
+    xp = reductions.Namespace(CudaKernels(np, launcher))
+    x = np.random.default_rng(0).integers(-3, 4, (3, 2, 35)).astype(dtype)
+    x[0], x[1, 0], x[2, 1, 9] = 0, 1, np.nan if dtype == "float32" else 0
+    for axis in (None, 0, -1, 2, *[(1, -1), (0, 2)] * (name != "argmax")):
+        for keepdims in (False, True):
+            got, wanted = (getattr(one, name)(x, axis=axis, keepdims=keepdims) for one in (xp, np))
+            np.testing.assert_array_equal(got, wanted, strict=True)
+    assert bool(launcher.kernels) == (x.dtype.kind in reductions.REDUCTIONS[name])
+
+
+@pytest.mark.parametrize("name, levels", [("haar", None), ("db4", None), ("coif2", 4)])
+@pytest.mark.parametrize("shape", [(37,), (6, 11), (3, 1, 8)])
+def test_wavelets_of_any_size(name, levels, shape):
+    basis, x = sg.Wavelet(name, levels), np.random.default_rng(0).standard_normal((2, *shape))
+    wanted = basis.analyze(x, len(shape))
+    backend = Backend(np, "cpu", "stand-in", CudaKernels(np, SerialLauncher()), HOST.transforms)
+    with mock.patch("sparta_gpu.operators.bases.backend_of", lambda _: backend):
+        np.testing.assert_allclose(basis.analyze(x, len(shape)), wanted, atol=1e-12)
+        np.testing.assert_allclose(basis.synthesize(wanted, len(shape)), x, atol=1e-9)
+
+
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 def test_a_fit_with_room_for_few_signals_and_columns(monkeypatch, dtype):
     monkeypatch.setattr(cuda, "MOST_FITS", 2)
@@ -77,13 +115,8 @@ def test_a_fit_with_room_for_few_signals_and_columns(monkeypatch, dtype):
 
 @pytest.mark.parametrize("worth, in_one_block", [(100, True), (50, False)])
 def test_a_large_fit_goes_by_its_true_support(monkeypatch, worth, in_one_block):
-    class Noting(SerialLauncher):
-        def __call__(self, function, *arguments):
-            launched.add(function)
-            super().__call__(function, *arguments)
-
     monkeypatch.setattr(cuda, "LAUNCHES_WORTH", worth)  # the fit has 27 readings and 3 nonzeros
-    launched, (*arguments, _) = set(), next(samples("fit_columns", "float64", 0))
-    _, fields = CudaKernels(np, Noting()).fit_columns(*arguments, 9)
-    assert (cuda.matrix.fit_columns in launched) == in_one_block
+    launcher, (*arguments, _) = Noting(), next(samples("fit_columns", "float64", 0))
+    _, fields = CudaKernels(np, launcher).fit_columns(*arguments, 9)
+    assert (cuda.matrix.fit_columns in launcher.kernels) == in_one_block
     np.testing.assert_allclose(abs(fields[:2, 1:]), arguments[4][:2, 1:], atol=1e-3)

@@ -178,8 +178,8 @@ class Namespace:
         )
 
     def max(self, x: Value, axis: int, keepdims: Any = False) -> Value:
-        if x.dtype.kind != "f":
-            raise TypeError("a formula may take the extremes only of real floating-point rows")
+        if x.dtype.kind != "f" and x.dtype != np.int64:
+            raise TypeError("a formula may take extremes only of real floating point and int64")
         return _reduced("max", x, axis, keepdims)
 
     def min(self, x: Value, axis: int, keepdims: Any = False) -> Value:

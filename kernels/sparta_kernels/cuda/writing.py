@@ -83,7 +83,13 @@ class Writer:
             self._known.add(value)
 
     def _start(self, reduction: Value) -> str:
-        neutral = "0" if reduction.code == "sum" else "-inf"
+        neutral = (
+            0
+            if reduction.code == "sum"
+            else "-inf"
+            if reduction.dtype.kind == "f"
+            else -(2**63) + 1
+        )
         return f"{self._name(reduction)} = {reduction.dtype.name}({neutral})"
 
     def _accumulation(self, reduction: Value, term: str) -> str:
