@@ -114,6 +114,10 @@ def install():
 
     for name in (*(f"__{name}__" for name in (*OPERATORS, *IN_PLACE, "abs", "getitem")), *METHODS):
         shadow(cupy.ndarray, name, getattr(np.ndarray, name))
+    get = cupy.ndarray.get  # it would pack an array with gaps by a kernel of its own
+    cupy.ndarray.get = lambda x, *rest, **named: get(
+        x if x.flags.forc else x.copy(), *rest, **named
+    )
     standard = [
         name
         for name in (*array_api_strict.__all__, "ascontiguousarray")

@@ -184,7 +184,7 @@ class CudaKernels(PortableKernels):
     ) -> Array:
         out, sizes = self._like(least), self._empty((len(z), len(sample)), step.dtype)
         arguments = *self._packed(z, gradient), step, least, sample, step.dtype.type(unit)
-        rest = lower_quartile(len(sample)), sizes, sizes.view(f"i{sizes.itemsize}"), out
+        rest = lower_quartile(len(sample)), sizes, out
         self.launch(shrinkage.ground_level, len(z), *arguments, *rest)
         return out
 

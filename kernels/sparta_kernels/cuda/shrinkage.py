@@ -10,11 +10,13 @@ import numpy as np
 from numba import cuda
 
 from .. import formulas
-from ..formulas import ZERO
+from ..formulas import ONE, ZERO
 from .blocks import across_block, locate, my_share, my_tasks
 from .launch import MOST_THREADS, kernel
 
 Array = Any
+
+SHUFFLE = 2654435761  # 2³² over the golden ratio; its multiples put indices in a mixed order
 
 
 @kernel
@@ -92,24 +94,32 @@ def ground_level(
     unit: float,
     place: int,
     sizes: Array,
-    bits: Array,
     out: Array,
 ) -> None:
-    """A task is a row. `bits` is `sizes` as integers, which sort as those do.
+    """A task is a row. The quartile is the largest size with no more than `place` below it.
 
-    The size at `place` is the largest with no more than `place` below it, and is built bit by bit.
+    The search is Hoare's, with nothing moved: each pivot is one of the sizes still in question.
     """
-    shared = cuda.shared.array(MOST_THREADS, np.int64)
+    shared, count = cuda.shared.array(MOST_THREADS, np.int64), sample.size
     for row in my_tasks(tasks):
-        for i in my_share(0, sample.size):
-            moved = z[row, sample[i]] * (formulas.ONE / step[row]) - gradient[row, sample[i]]
+        for i in my_share(0, count):
+            moved = z[row, sample[i]] * (ONE / step[row]) - gradient[row, sample[i]]
             sizes[row, i] = math.sqrt(formulas.power(moved))
-        found = 0
-        for bit in range(8 * bits.itemsize - 2, -1, -1):
-            below = 0
-            for i in my_share(0, sample.size):
-                below += 1 if 0 <= bits[row, i] < found + (1 << bit) else 0
-            found += 1 << bit if across_block(shared, below, False) <= place else 0
+        low, high = -ONE, np.float32(math.inf)
+        for _ in range(count):
+            ticket, below = -1, 0
+            for i in my_share(0, count):
+                if low < sizes[row, i] < high:
+                    ticket = max(ticket, (i * SHUFFLE & 0xFFFFFFFF) * count + i)
+            ticket = across_block(shared, ticket, True)
+            if ticket < 0:
+                break
+            pivot = sizes[row, ticket % count]
+            for i in my_share(0, count):
+                below += 1 if sizes[row, i] < pivot else 0
+            if across_block(shared, below, False) <= place:
+                low = pivot
+            else:
+                high = pivot
         if cuda.threadIdx.x == 0:
-            bits[row, 0] = found
-            out[row] = formulas.at_least(sizes[row, 0] / unit, least[row])
+            out[row] = formulas.at_least(low / unit, least[row])
