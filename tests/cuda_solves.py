@@ -8,6 +8,7 @@ import scipy.sparse.linalg
 
 import cuda_mock
 import sparta_gpu as sg
+from bench import launches
 from bench.problems import dense_problem, with_hot_pixels
 from cuda_cases import check_formulas, check_selection, mismatches
 from helpers import METHODS, batch_problem, dots, image_problem, quietly, single
@@ -182,6 +183,12 @@ def compiled_mismatches(dtype, threads):
         check_selection(kernels, dtype, n, backend.array)
     check_formulas(kernels, dtype, (3 if threads == 8 else 9) * threads, backend.array)
     return mismatches(kernels, dtype, 10 * threads + 3, backend.array)
+
+
+def counted(name, side):
+    """The tallies of the whole solve, and of a step of each kind."""
+    _, events, each = launches.count(launches.cases(side)[name])
+    return {"solve": launches.tally(events), **each}
 
 
 def streams_used():

@@ -8,12 +8,16 @@ from .portable import Array, PortableKernels
 
 LONG_ROW = 1 << 14  # entries; one block goes through this many in about the time of a launch
 # The kinds of dtype that each may be given.
-REDUCTIONS = {"sum": "bifc", "max": "f", "min": "f", "argmax": "bif"}
+REDUCTIONS = {"sum": "bifc", "max": "f", "min": "f", "mean": "fc", "argmax": "bif"}
 REDUCTIONS |= dict.fromkeys(("any", "all", "count_nonzero"), "biufc")
 
 
 def _reduced(kernels: PortableKernels, name: str, rows: Array) -> Array:
     return getattr(kernels.xp, name)(rows, axis=1)
+
+
+def _mean(kernels: PortableKernels, rows: Array, width: int) -> Array:
+    return kernels.xp.sum(rows, axis=1) / width
 
 
 def _first_greatest(kernels: PortableKernels, rows: Array, index: Array, width: int) -> Array:
@@ -32,7 +36,7 @@ class Namespace:
             setattr(self, name, partial(self._reduce, name))
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._kernels.xp, name)
+        return vars(self).setdefault(name, getattr(self._kernels.xp, name))
 
     def _reduce(self, name: str, x: Array, axis: Any = None, keepdims: bool = False) -> Array:
         kernels = self._kernels
@@ -45,6 +49,8 @@ class Namespace:
         rows = x.reshape(math.prod(x.shape[:lead]), width)
         if name == "argmax":
             out = kernels.fuse(_first_greatest, rows, kernels.xp.arange(width)[None, :], width)
+        elif name == "mean":
+            out = kernels.fuse(_mean, rows, width)
         else:
             out = kernels.fuse(_reduced, name, rows)
         return out.reshape(x.shape[:lead] + (1,) * (len(given) * keepdims))

@@ -167,7 +167,7 @@ class CodedDiffraction(FarField):
         first = masks[0, :]
         turn: complex = 1
         if not kernels.is_complex(x):
-            turn = complex(first @ first / xp.maximum(sizes[0], 1e-30))
+            turn = complex(xp.sum(first * first) / xp.maximum(sizes[0], 1e-30))
             if abs(turn) < 1 - math.sqrt(FLAT):
                 return  # the mask's phases vary, so the twin of a real signal is not real
         mask = xp.reshape(first, self.in_shape)

@@ -82,7 +82,7 @@ def _launched(function, blocks, threads, stream, parameters):
         kernel.run(blocks, threads, parameters)
         ledger.note("numba", _plain_name(name), moved=kernel.bytes_given(parameters), stream=stream)
     elif ledger.state.within:
-        ledger.note("cupy", name, stream=stream)
+        ledger.note("cupy", name, stream=stream, blocks=blocks)
     else:
         raise NotImplementedError(f"the mock has no values for CuPy's kernel {name}")
 

@@ -17,7 +17,8 @@ class Event:
     site: str  # the innermost function of sparta_gpu that led to it
     moved: int = 0  # bytes of the arrays that it reads and writes, each counted once
     stream: int = 0
-    reduced: int = 0  # entries that one block of a CuPy reduction goes through
+    blocks: int = 0
+    reduced: int = 0  # entries that one block of a CuPy reduction goes through for one result
 
     @property
     def is_launch(self):

@@ -55,8 +55,9 @@ def _charge(name, launches, given, result):
     for event in launches:
         event.moved = 0
     launches[-1].moved = _bytes(given) + _bytes(result)
-    if name in REDUCTIONS:
-        launches[-1].reduced = given[0].size // max(result.size, 1)
+    for event in launches:  # a product of two vectors is a sum too
+        if event.kind == "cupy" and (name in REDUCTIONS or "sum" in event.name):
+            event.reduced = given[0].size // max(event.blocks, result.size)
 
 
 def _fill(name, result, wanted):

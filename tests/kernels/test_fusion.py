@@ -91,7 +91,7 @@ def test_the_namespace_reduces_as_numpy_does(monkeypatch, name, dtype):
     for axis in (None, 0, -1, 2, *[(1, -1), (0, 2)] * (name != "argmax")):
         for keepdims in (False, True):
             got, wanted = (getattr(one, name)(x, axis=axis, keepdims=keepdims) for one in (xp, np))
-            np.testing.assert_array_equal(got, wanted, strict=True)
+            np.testing.assert_allclose(got, wanted, rtol=1e-6, strict=True)
     assert bool(launcher.kernels) == (x.dtype.kind in reductions.REDUCTIONS[name])
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import cuda_mock
 import cuda_solves
+from bench import launches
 from sparta_kernels.checked import DTYPES
 
 pytestmark = [
@@ -39,6 +40,39 @@ def test_a_solve_gives_what_the_cpu_gives(gpu, name):
     assert kernels == "numba-cuda"
     assert statuses[0] == statuses[1]
     assert gap < cuda_solves.CASES[name].tolerance
+
+
+SIDE = 136  # the least round size at which an image's rows are long
+
+
+@pytest.mark.parametrize(
+    "name, part, most",
+    [
+        ("the example", "solve", 250),
+        ("the example", "pursuit.step", 15),
+        ("64 signals", "pursuit.step", 15),
+        ("image", "message_passing.step", 20),
+        ("image, total variation", "proximal.step", 20),
+        ("hologram, total variation and l1", "proximal.step", 20),
+        ("plain Fourier", "reflections.step", 20),
+    ],
+)
+def test_launches_stay_few(gpu, name, part, most):
+    tally = gpu(cuda_solves.counted, name, SIDE)[part]
+    assert 0 < tally["launches"] <= most
+    assert tally["long"] == 0
+    if part == "pursuit.step":
+        assert tally["cublas"] == 1
+
+
+def test_a_solve_moves_few_bytes_a_pixel(gpu):
+    """With a pass for every array operation it would be twice the bound."""
+    assert 1000 < gpu(cuda_solves.counted, "image", 256)["solve"]["bytes"] / 256**2 < 3900
+
+
+def test_a_wavelet_transform_takes_three_launches_a_level_and_no_upload(gpu):
+    for tally in gpu(launches.wavelet, 256, "haar"):
+        assert (tally["launches"], tally["upload"]) == (1 + 3 * 8, 0)
 
 
 def test_every_launch_is_on_the_callers_stream(gpu):
