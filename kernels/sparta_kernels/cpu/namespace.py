@@ -51,3 +51,7 @@ def full(shape: Any, value: Any, dtype: Any, device: Any = None) -> Array:
     out = np.empty(shape, dtype)
     out.fill(value)
     return out
+
+
+def ones_like(x: Array, dtype: Any = None) -> Array:
+    return full(x.shape, 1, x.dtype if dtype is None else dtype)
