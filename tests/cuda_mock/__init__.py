@@ -32,6 +32,8 @@ def missing():
 
 def install(threads=2):
     """Make this process see one GPU. The fewer `threads` a block has, the faster it runs."""
+    if "cupy" in sys.modules:
+        raise RuntimeError("CuPy has bound the real runtime; install the mock before importing it")
     os.environ["CUPY_ACCELERATORS"] = ""  # CUB would call the real runtime
     driver.install()
 
