@@ -90,6 +90,7 @@ def tally(events):
     total["launches"] = sum(event.is_launch for event in events)
     total["bytes"] = sum(event.moved for event in events if event.is_launch)
     total["long"] = sum(event.reduced > LONG_ROW for event in events)
+    total["double"] = sum(event.double for event in events)
     return total
 
 

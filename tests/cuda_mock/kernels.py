@@ -22,7 +22,7 @@ TRANSLATIONS = {
 }
 ARRAY = ("ptr", "ptr", "i64", "i64", "ptr")  # two unused fields, size, item size and data
 
-_sources = {}  # by cubin
+_libraries = {}  # by cubin
 
 
 def _entry(name, types):
@@ -39,7 +39,7 @@ def _entry(name, types):
 class _HostKernel:
     def __init__(self, cubin, name):
         module = llvm.parse_assembly("")
-        for source in _sources[cubin]:
+        for source in _libraries[cubin].llvm_strs:
             for pattern, replacement in TRANSLATIONS.items():
                 source = re.sub(pattern, replacement, source)
             module.link_in(llvm.parse_assembly(source))
@@ -50,6 +50,7 @@ class _HostKernel:
         self._engine = llvm.create_mcjit_compiler(module, machine)
         self._engine.finalize_object()
         self._entry = c_void_p(self._engine.get_function_address("entry"))
+        self.double = ".f64" in _libraries[cubin].get_asm_str()
         self._arrays = [i for i in range(len(types)) if types[i : i + len(ARRAY)] == ARRAY]
 
     def run(self, blocks, threads, parameters):
@@ -80,7 +81,8 @@ def _launched(function, blocks, threads, stream, parameters):
     if cubin is not None:
         kernel = _host_kernel(cubin, name)
         kernel.run(blocks, threads, parameters)
-        ledger.note("numba", _plain_name(name), moved=kernel.bytes_given(parameters), stream=stream)
+        moved = kernel.bytes_given(parameters)
+        ledger.note("numba", _plain_name(name), moved=moved, stream=stream, double=kernel.double)
     elif ledger.state.within:
         ledger.note("cupy", name, stream=stream, blocks=blocks)
     else:
@@ -93,11 +95,11 @@ def install():
     ctypes.CDLL("libm.so.6", mode=ctypes.RTLD_GLOBAL)
     get_cubin = CUDACodeLibrary.get_cubin
 
-    def noting_source(library, *arguments, **named):
+    def noting_library(library, *arguments, **named):
         cubin = get_cubin(library, *arguments, **named)
-        _sources[bytes(cubin.code)] = library.llvm_strs
+        _libraries[bytes(cubin.code)] = library
         return cubin
 
-    CUDACodeLibrary.get_cubin = noting_source
+    CUDACodeLibrary.get_cubin = noting_library
     cupy.cuda.compiler._compile_module_with_cache = lambda *_, **__: cupy.cuda.Module()
     driver.observe(_launched)

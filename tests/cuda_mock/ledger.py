@@ -18,6 +18,7 @@ class Event:
     moved: int = 0  # bytes of the arrays that it reads and writes, each counted once
     stream: int = 0
     blocks: int = 0
+    double: bool = False  # whether a kernel of Numba's holds a double-precision instruction
     reduced: int = 0  # entries that one block of a CuPy reduction goes through for one result
 
     @property

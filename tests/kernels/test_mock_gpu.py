@@ -60,7 +60,7 @@ SIDE = 136  # the least round size at which an image's rows are long
 def test_launches_stay_few(gpu, name, part, most):
     tally = gpu(cuda_solves.counted, name, SIDE)[part]
     assert 0 < tally["launches"] <= most
-    assert tally["long"] == 0
+    assert tally["long"] == tally["double"] == 0
     if part == "pursuit.step":
         assert tally["cublas"] == 1
 
