@@ -11,23 +11,31 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from . import tables
+from . import fitting, tables, wavelets
+from .fitting import SETTLED as SETTLED
+from .fitting import TINY as TINY
 
 Array = Any
 Strides = tuple[int, ...]
 Map = Callable[[Array], Array]
 
-TINY = 1e-30
 GATHERED_SHARE = 0.1  # of A, the most that is copied to spare passes over it
 FEW_ROWS = 4  # below this a product with A is bound by memory; above it BLAS pulls ahead
-# A fit has settled once its squared gradient is this share of its loss: what is left to gain is
-# then far below the statistical error.
-SETTLED = 1e-3
+MANY_READINGS = 1 << 16  # from here on a needless step of a fit costs more than a few reads
 
 
 def dual_rate(strides: Strides) -> float:
     """1.5 over the Laplacian's largest eigenvalue. At 2 the finest ripple would not decay."""
     return 1.5 / (4 * len(strides))
+
+
+def scaled(x: Array, scale: float) -> Array:
+    return x if scale == 1 else x * scale
+
+
+def lower_quartile(count: int) -> int:
+    """Its place among this many values in ascending order."""
+    return count - 1 - 3 * count // 4
 
 
 def _polynomial(coefficients: Sequence[Any], w: Array) -> Array:
@@ -48,12 +56,30 @@ class PortableKernels:
     def __init__(self, xp: Any) -> None:
         self.xp = xp
 
+    def may_read(self, rows: Array) -> bool:
+        """Whether to read a value back costs little beside a fit to these readings."""
+        return self.on_host or math.prod(rows.shape) >= MANY_READINGS
+
     def is_complex(self, x: Array) -> bool:
         return x.dtype in (self.xp.complex64, self.xp.complex128)
+
+    def fuse(self, formula: Callable[..., Any], *arguments: Any) -> Any:
+        """`formula(kernels, *arguments)`, which a GPU runs as one kernel.
+
+        The formula is a module's function that returns an array, or a tuple of arrays and None.
+        Its arrays hold one number a signal, or rows of one width; one row may serve all signals.
+        It may work entry by entry and reduce along rows, with `kernels.xp` and with the kernels
+        that do no more. It may branch only on arguments that are neither arrays nor numbers.
+        """
+        return formula(self, *arguments)
 
     def clip(self, x: Array, low: float, high: float) -> Array:
         """array-api-compat's `clip` indexes by a mask, which makes CuPy wait for the device."""
         return self.xp.minimum(self.xp.maximum(x, low), high)
+
+    def stack(self, numbers: Sequence[Array]) -> Array:
+        """Per-signal numbers of one dtype as the rows of a table, to be read in one go."""
+        return self.xp.stack(numbers)
 
     def power(self, x: Array) -> Array:
         """|x|², element by element."""
@@ -69,13 +95,31 @@ class PortableKernels:
         """a x + b y, with real a and b for each row."""
         return a[:, None] * x + b[:, None] * y
 
-    def modulate(self, masks: Array, x: Array) -> Array:
-        """Each of the (L, n) complex masks times each row: shape (batch, L, n)."""
-        return masks * x[:, None, :]
+    def modulate(self, masks: Array, x: Array, scale: float = 1.0) -> Array:
+        """Each of the (L, n) complex masks times each row, and `scale`: shape (batch, L, n)."""
+        return scaled(masks * x[:, None, :], scale)
 
-    def demodulate(self, masks: Array, waves: Array) -> Array:
+    def demodulate(self, masks: Array, waves: Array, scale: float = 1.0) -> Array:
         """The adjoint of `modulate`."""
-        return self.xp.sum(self.xp.conj(masks) * waves, axis=1)
+        return scaled(self.xp.sum(self.xp.conj(masks) * waves, axis=1), scale)
+
+    def pad(self, x: Array, shape: tuple[int, ...], corner: tuple[int, ...]) -> Array:
+        """Zeros whose last axes, up to three, have this shape, with x from this corner on."""
+        xp = self.xp
+        for axis, size, start in zip(
+            range(x.ndim - len(shape), x.ndim), shape, corner, strict=True
+        ):
+            edge = xp.zeros_like(x[(*[slice(None)] * axis, slice(0, 1), ...)])
+            before, after = (
+                xp.broadcast_to(edge, (*x.shape[:axis], count, *x.shape[axis + 1 :]))
+                for count in (start, size - start - x.shape[axis])
+            )
+            x = xp.concat([before, x, after], axis=axis)
+        return x
+
+    def wavelet_step(self, x: Array, axis: int, filters: wavelets.Filters, inverse: bool) -> Array:
+        """Along an axis counted from the end: the coarse band, any odd sample, then the detail."""
+        return (wavelets.merge if inverse else wavelets.split)(self.xp, x, axis, filters)
 
     def _power_blocks(self, A: Array, unit: float) -> Iterator[tuple[slice, Array]]:
         m, n = A.shape
@@ -96,7 +140,7 @@ class PortableKernels:
         """weights @ |unit A|², with no m×n temporary."""
         return sum(weights[:, rows] @ block for rows, block in self._power_blocks(A, unit))
 
-    def _product(self, rows: Array, matrix: Array) -> Array:
+    def product(self, rows: Array, matrix: Array) -> Array:
         """rows @ matrix, without ever promoting (so copying) the matrix."""
         xp = self.xp
         if self.is_complex(rows) and not self.is_complex(matrix):
@@ -107,13 +151,13 @@ class PortableKernels:
 
     def field(self, A: Array, z: Array) -> Array:
         """A z for each row z."""
-        return self._product(z, A.T)
+        return self.product(z, A.T)
 
     def back(self, A: Array, u: Array) -> Array:
         """Aᴴ u for each row u."""
         if self.is_complex(A):
-            return self.xp.conj(self._product(self.xp.conj(u), A))
-        return self._product(u, A)
+            return self.xp.conj(self.product(self.xp.conj(u), A))
+        return self.product(u, A)
 
     def back_within(self, A: Array, u: Array, z: Array) -> Array:
         """Aᴴ u where z is nonzero, and zero elsewhere."""
@@ -171,15 +215,15 @@ class PortableKernels:
         z: Array,
         gradient: Array,
         step: Array,
-        threshold: Array,
-        weights: Array | None,
+        level: Array,
+        weights: Array | float,
         dual: Array | None,
         strides: Strides,
         nonnegative: bool,
     ) -> Array:
-        """z - step gradient + div(dual), with each entry moved towards zero by the threshold.
+        """z - step gradient + div(dual), with each entry moved step · level · weight towards zero.
 
-        `weights`, with a row for each signal or one for all, multiply the threshold. `dual` is
+        `weights` is one number, or has a row for each signal or one for all. `dual` is
         as `dual_step` leaves it. With `nonnegative`, what is not positive becomes zero.
         """
         xp, moved = self.xp, z - step[:, None] * gradient
@@ -187,19 +231,26 @@ class PortableKernels:
             for axis, stride in enumerate(strides):
                 flow, none = dual[:, axis, :], xp.zeros_like(z[:, :stride])
                 moved = moved + flow - xp.concat([none, flow[:, :-stride]], axis=1)
-        bar = threshold[:, None] if weights is None else threshold[:, None] * weights
+        bar = (step * level)[:, None] * weights
         size = moved if nonnegative else xp.sqrt(self.power(moved))
         return moved * (xp.maximum(size - bar, 0.0) / xp.maximum(size, TINY))
 
     def dual_step(
-        self, z: Array, dual: Array, links: Array, strides: Strides, radius: Array
+        self,
+        z: Array,
+        dual: Array,
+        links: Array,
+        strides: Strides,
+        step: Array,
+        level: Array,
+        weight: float,
     ) -> Array:
-        """One step of Chambolle's projection for total variation, of weight `radius`.
+        """One step of Chambolle's projection for total variation, times step · level · weight.
 
         `dual` has shape (batch, axes, n). An entry's next neighbour along an axis lies
         `strides[axis]` further on in the row; `links`, of shape (axes, n), is False if it has none.
         """
-        xp = self.xp
+        xp, radius = self.xp, step * level * weight
         ahead = xp.stack([xp.roll(z, -stride, axis=1) for stride in strides], axis=1)
         rates = xp.astype(links, radius.dtype) * dual_rate(strides)
         moved = dual + (ahead - z[:, None, :]) * rates
@@ -207,16 +258,24 @@ class PortableKernels:
         bound = radius[:, None, None]
         return moved * (bound / xp.maximum(xp.maximum(length, bound), TINY))
 
+    def ground_level(
+        self, z: Array, gradient: Array, step: Array, least: Array, sample: Array, unit: float
+    ) -> Array:
+        """The lower quartile of |z / step - gradient| at these indices, over `unit`; or `least`."""
+        xp = self.xp
+        moved = xp.take(z, sample, axis=1) / step[:, None] - xp.take(gradient, sample, axis=1)
+        ordered = xp.sort(xp.abs(moved), axis=1, stable=False)
+        return xp.maximum(least, ordered[:, lower_quartile(sample.shape[0])] / unit)
+
     def extrapolate(
         self, new: Array, old: Array, ahead: Array, share: Array
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         """new + share (new - old), for a step that went from `ahead` to `new`.
 
-        Also returns, as two columns, the step's power and its overlap with new - old.
+        Also returns the step's power, and its overlap with new - old.
         """
         step, advance = new - ahead, new - old
-        sums = self.xp.stack([self.dot(step, step), self.dot(step, advance)], axis=1)
-        return new + share[:, None] * advance, sums
+        return new + share[:, None] * advance, self.dot(step, step), self.dot(step, advance)
 
     def soft_cut(
         self, x: Array, cut: Array, ceiling: Array, softness: float, nonnegative: bool
@@ -311,32 +370,26 @@ class PortableKernels:
 
         A row rests once its loss is down to `goal` or has settled. Returns z and its field.
         """
-        xp = self.xp
-        support = xp.astype(z != 0, goal.dtype)
+        xp, support = self.xp, self.fuse(fitting.support, z, goal)
         field = forward(z) if offset is None else forward(z) + offset
         one, moving = xp.ones_like(goal), xp.ones_like(goal, dtype=xp.bool)
-        direction = previous = previous_size = None
+        looking = self.may_read(amplitudes)
+        before: tuple[Array, ...] = None, None, None
         for _ in range(steps):
             misfit, loss = self.truncated_residual(field, amplitudes, 0.0)
-            moving = moving & (loss > goal)
-            if self.on_host and not xp.any(moving):
+            moving = self.fuse(fitting.short_of, goal, loss, moving)
+            if looking and not xp.any(moving):
                 break
-            gradient = adjoint(misfit) * support
-            size = self.dot(gradient, gradient)
-            moving = moving & (size > SETTLED * loss)
-            if self.on_host and not xp.any(moving):
+            gradient, size, moving = self.fuse(
+                fitting.gradient, adjoint(misfit), support, loss, moving
+            )
+            if looking and not xp.any(moving):
                 break
-            if previous is None:
-                direction = gradient
-            else:
-                memory = (size - self.dot(gradient, previous)) / xp.maximum(previous_size, TINY)
-                memory = xp.where(moving, xp.maximum(memory, 0.0), 0.0)
-                direction = self.combine(one, gradient, memory, direction)
+            direction, slope = self.fuse(fitting.conjugate, gradient, size, moving, one, *before)
             change = forward(direction)
-            bend = xp.maximum(self.curvature(field, amplitudes, change), TINY)
-            step = xp.where(moving, -self.dot(gradient, direction), 0.0) / bend
-            z, field = self.combine(one, z, step, direction), self.combine(one, field, step, change)
-            previous, previous_size = gradient, size
+            bend = self.curvature(field, amplitudes, change)
+            z, step = self.fuse(fitting.advanced, z, direction, slope, bend, one)
+            field, before = self.combine(one, field, step, change), (direction, gradient, size)
         return z, field
 
     def fit_columns(

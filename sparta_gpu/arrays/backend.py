@@ -80,11 +80,6 @@ class Backend:
     def full(self, shape: int | tuple[int, ...], value: complex, dtype: Any) -> Array:
         return self.xp.full(shape, value, dtype=self.dtype(dtype), device=self.device)
 
-    def padded(self, x: Array, shape: tuple[int, ...], window: tuple[slice, ...]) -> Array:
-        """Zeros whose last axes have this shape, with x in the window."""
-        out = self.full((*x.shape[: x.ndim - len(shape)], *shape), 0, numpy_dtype(x))
-        return self.written(out, window, x)
-
     def written(self, x: Array, window: tuple[slice, ...], part: Array) -> Array:
         """x with `part` in this window of its last axes. x itself may be overwritten."""
         x[(..., *window)] = part

@@ -46,7 +46,9 @@ class SpectrumModel(Model):
             field = transforms.rfft(x, self.grid) * self._into
         else:
             padded = (
-                x if x.shape[1:] == self.grid else self.backend.padded(x, self.grid, self._window)
+                x
+                if x.shape[1:] == self.grid
+                else self.backend.kernels.pad(x, self.grid, (0,) * len(self.grid))
             )
             field = transforms.fft(padded, len(self.grid))
         return self.backend.xp.reshape(field, (z.shape[0], self.m))

@@ -1,35 +1,74 @@
 """The kernels for CuPy arrays, in Numba CUDA. Products with A are left to cuBLAS."""
 
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
-from ..portable import FEW_ROWS, Array, PortableKernels, Strides, dual_rate
-from . import elementwise, powers, reflections, selection, shrinkage
-from .launch import Launcher
+import numpy as np
 
-SHORT_ROW_TILES = 4  # a row of up to this many tiles is selected by one block
+from ..portable import FEW_ROWS, Array, PortableKernels, Strides, dual_rate, lower_quartile
+from ..wavelets import Filters
+from . import (
+    elementwise,
+    fusion,
+    matrix,
+    optics,
+    powers,
+    reflections,
+    selection,
+    shrinkage,
+    wavelets,
+)
+from .launch import SHORT_ROW_TILES, Launcher
+
 BAND_ROWS = 64  # fewest rows that earn a set of column sums of their own
 MOST_BANDS = 64
+MOST_FITS = 1024  # signals that are fitted at once, each with scratch arrays of its own
+GATHERED_ENTRIES = 1 << 24  # of A, the most that those hold together
+# A fit goes to one block a signal while that beats products with all of A. These are estimates:
+BLOCKS_AT_ONCE = 128  # about a large GPU's multiprocessors
+LAUNCHES_WORTH = 1 << 21  # entries that a block fits on while the host launches those products
+PRODUCT_SPEEDUP = 2048  # entries of a product, on all multiprocessors, for one entry in a block
 
 
 def _three(strides: Strides) -> Strides:
     return (*strides, 0, 0, 0)[:3]
 
 
+def _real(x: Array) -> Any:
+    """The scalar type of x's real part."""
+    return np.float32 if x.dtype.char in "fF" else np.float64
+
+
+@cache
+def _nothing(array: Any, ndim: int, dtype: Any) -> Array:
+    return array((0,) * ndim, dtype)
+
+
 class CudaKernels(PortableKernels):
-    """Each method means what it does in `PortableKernels`, and never waits for the device."""
+    """Each method means what it does in `PortableKernels`.
+
+    None waits for the device, except a `fit_columns` that may be large.
+    """
 
     name = "numba-cuda"
 
     def __init__(self, xp: Any, launch: Launcher) -> None:
         super().__init__(xp)
         self.launch = launch
+        self._taps: dict[tuple[Filters, Any], Array] = {}  # uploaded once
+        self._empty = xp.ndarray  # array-api-compat's `empty` takes three times as long
 
     def _packed(self, *arguments: Any) -> list[Any]:
-        contiguous = self.xp.ascontiguousarray
-        return [contiguous(x) if getattr(x, "ndim", 0) else x for x in arguments]
+        """In C order, which spares compiling for other layouts. One axis may have any stride."""
+        return [
+            x.copy() if getattr(x, "ndim", 0) > 1 and not x.flags.c_contiguous else x
+            for x in arguments
+        ]
 
     def _like(self, x: Array) -> Array:
-        return self.xp.empty(x.shape, dtype=x.dtype)
+        return self._empty(x.shape, x.dtype)
 
     def _tasks(self, x: Array) -> int:
         return int(x.shape[0] * -(-x.shape[1] // self.launch.tile))
@@ -37,9 +76,22 @@ class CudaKernels(PortableKernels):
     def _summed(self, kernel: Any, columns: int, lead: Array, *arguments: Any) -> Array:
         """Run a kernel over the tiles of `lead`; return its sums by row."""
         tasks, rows = self._tasks(lead), lead.shape[0]
-        sums = self.xp.empty((tasks, columns), dtype=lead.real.dtype)
+        sums = self._empty((tasks, columns), _real(lead))
         self.launch(kernel, tasks, *self._packed(lead, *arguments), self.launch.tile, sums)
         return sums if tasks == rows else sums.reshape(rows, -1, columns).sum(axis=1)
+
+    def is_complex(self, x: Array) -> bool:
+        return bool(x.dtype.kind == "c")
+
+    def fuse(self, formula: Callable[..., Any], *arguments: Any) -> Any:
+        return fusion.run(self.launch, self._empty, formula, *arguments)
+
+    def stack(self, numbers: Sequence[Array]) -> Array:
+        out = self._empty((len(numbers), len(numbers[0])), numbers[0].dtype)
+        for first in range(0, len(numbers), 6):
+            part, six = out[first : first + 6], (list(numbers[first:]) * 6)[:6]
+            self.launch(elementwise.stack, self._tasks(part), *six, part, self.launch.tile)
+        return out
 
     def dot(self, x: Array, y: Array) -> Array:
         return self._summed(elementwise.dot, 1, x, y)[:, 0]
@@ -59,38 +111,82 @@ class CudaKernels(PortableKernels):
     def curvature(self, field: Array, amplitudes: Array, change: Array) -> Array:
         return self._summed(elementwise.curvature, 1, field, amplitudes, change)[:, 0]
 
+    def modulate(self, masks: Array, x: Array, scale: float = 1.0) -> Array:
+        out, factor = self._empty((len(x), *masks.shape), masks.dtype), _real(masks)(scale)
+        arguments = *self._packed(masks, x), factor, out, self.launch.tile
+        self.launch(optics.modulate, self._tasks(x), *arguments)
+        return out
+
+    def demodulate(self, masks: Array, waves: Array, scale: float = 1.0) -> Array:
+        out, factor = self._empty((len(waves), masks.shape[1]), masks.dtype), _real(masks)(scale)
+        arguments = *self._packed(masks, waves), factor, out, self.launch.tile
+        self.launch(optics.demodulate, self._tasks(out), *arguments)
+        return out
+
+    def pad(self, x: Array, shape: tuple[int, ...], corner: tuple[int, ...]) -> Array:
+        lead, absent, tile = x.shape[: -len(shape)], 3 - len(shape), self.launch.tile
+        count = math.prod(lead)
+        out = self._empty((count, *(1,) * absent, *shape), x.dtype)
+        x = x.reshape(count, *(1,) * absent, *x.shape[len(lead) :])
+        tasks = count * -(-math.prod(shape) // tile)
+        self.launch(optics.pad, tasks, x, *(0,) * absent, *corner, out, tile)
+        return out.reshape(*lead, *shape)
+
+    def wavelet_step(self, x: Array, axis: int, filters: Filters, inverse: bool) -> Array:
+        if (key := (filters, _real(x))) not in self._taps:
+            self._taps[key] = self.xp.asarray(np.array(*key))
+        lines = x.reshape(math.prod(x.shape[:axis]), x.shape[axis], math.prod(x.shape[axis:][1:]))
+        out, tile = self._like(lines), self.launch.tile
+        tasks = -(-out.size // tile)
+        self.launch(wavelets.step, tasks, lines, self._taps[key], inverse, out, tile)
+        return out.reshape(x.shape)
+
     def soft_step(
         self,
         z: Array,
         gradient: Array,
         step: Array,
-        threshold: Array,
-        weights: Array | None,
+        level: Array,
+        weights: Array | float,
         dual: Array | None,
         strides: Strides,
         nonnegative: bool,
     ) -> Array:
         # What is absent is never read, so any array of its type stands in for it.
-        shares = step.reshape(-1, 1) if weights is None else weights, weights is not None
-        flows = (z.reshape(len(z), 1, -1), 0) if dual is None else (dual, len(strides))
-        out, arguments = self._like(z), self._packed(z, gradient, step, threshold, *shares, *flows)
+        real, out = step.dtype.type, self._like(z)
+        if isinstance(weights, self._empty):
+            shares = real(1), weights, True
+        else:
+            shares = real(weights), _nothing(self._empty, 2, step.dtype), False
+        flows = (_nothing(self._empty, 3, z.dtype), 0) if dual is None else (dual, len(strides))
+        arguments = self._packed(z, gradient, step, level, *shares, *flows)
         rest = *_three(strides), nonnegative, out, self.launch.tile
         self.launch(shrinkage.soft_step, self._tasks(z), *arguments, *rest)
         return out
 
     def dual_step(
-        self, z: Array, dual: Array, links: Array, strides: Strides, radius: Array
+        self,
+        z: Array,
+        dual: Array,
+        links: Array,
+        strides: Strides,
+        step: Array,
+        level: Array,
+        weight: float,
     ) -> Array:
-        out, rate = self._like(dual), radius.dtype.type(dual_rate(strides))
-        arguments = self._packed(z, dual, links, *_three(strides), rate, radius)
-        self.launch(shrinkage.dual_step, self._tasks(z), *arguments, out, self.launch.tile)
+        out, real, arrays = self._like(dual), step.dtype.type, self._packed(z, dual, links)
+        rest = *_three(strides), real(dual_rate(strides)), step, level, real(weight), out
+        self.launch(shrinkage.dual_step, self._tasks(z), *arrays, *rest, self.launch.tile)
         return out
 
-    def extrapolate(
-        self, new: Array, old: Array, ahead: Array, share: Array
-    ) -> tuple[Array, Array]:
-        out = self._like(new)
-        return out, self._summed(shrinkage.extrapolate, 2, new, old, ahead, share, out)
+    def ground_level(
+        self, z: Array, gradient: Array, step: Array, least: Array, sample: Array, unit: float
+    ) -> Array:
+        out, sizes = self._like(least), self._empty((len(z), len(sample)), step.dtype)
+        arguments = *self._packed(z, gradient), step, least, sample, step.dtype.type(unit)
+        rest = lower_quartile(len(sample)), sizes, out
+        self.launch(shrinkage.ground_level, len(z), *arguments, *rest)
+        return out
 
     def soft_cut(
         self, x: Array, cut: Array, ceiling: Array, softness: float, nonnegative: bool
@@ -116,16 +212,16 @@ class CudaKernels(PortableKernels):
     def denoise(
         self, noisy: Array, gain: Array, variance: Array, odds: Array, nonnegative: bool
     ) -> tuple[Array, Array]:
-        out, priors = self._like(noisy), self.xp.stack([gain, variance, odds])
-        half_dims = gain.dtype.type(1 if self.is_complex(noisy) else 0.5)
-        return out, self._summed(elementwise.denoise, 3, noisy, priors, half_dims, nonnegative, out)
+        out, half_dims = self._like(noisy), gain.dtype.type(1 if self.is_complex(noisy) else 0.5)
+        arguments = noisy, gain, variance, odds, half_dims, nonnegative, out
+        return out, self._summed(elementwise.denoise, 3, *arguments)
 
     def _column_sums(self, A: Array, unit: float, weights: Array) -> Array:
         scale, (m, n) = weights.dtype.type(unit), A.shape
         if not A.flags.c_contiguous:
             return self._summed(powers.by_row, 1, A.T, scale, weights)[:, 0]
         bands = min(max(1, m // BAND_ROWS), MOST_BANDS)
-        out = self.xp.empty((bands, n), dtype=weights.dtype)
+        out = self._empty((bands, n), weights.dtype)
         tasks = bands * -(-n // self.launch.threads)
         self.launch(powers.by_column, tasks, A, scale, *self._packed(weights), out)
         return out.sum(axis=0)
@@ -145,12 +241,12 @@ class CudaKernels(PortableKernels):
         self, z: Array, gradient: Array, step: Array, k: Array, floor: Array, nonnegative: bool
     ) -> Array:
         xp, launch, (rows, n) = self.xp, self.launch, z.shape
-        out, keys = self._like(z), xp.empty(z.shape, dtype=step.dtype)
+        out, keys = self._like(z), self._empty(z.shape, step.dtype)
         bits = keys.view(xp.int32 if keys.itemsize == 4 else xp.int64)
         tail_bytes = -(-max(1, n - 1).bit_length() // 8)
         levels = keys.itemsize + tail_bytes
         k, *proposal = self._packed(k, z, gradient, step, floor, nonnegative, out, keys)
-        tasks, searches = self._tasks(z), xp.empty((rows, selection.SEARCH), dtype=xp.int64)
+        tasks, searches = self._tasks(z), self._empty((rows, selection.SEARCH), xp.int64)
         launch(selection.propose, tasks, *proposal, k, searches, launch.tile)
         if n <= SHORT_ROW_TILES * launch.tile:
             launch(selection.short_rows, rows, bits, k, levels, tail_bytes, out)
@@ -162,3 +258,37 @@ class CudaKernels(PortableKernels):
             launch(selection.pick, rows, *byte)
         launch(selection.clear, tasks, bits, searches, k, out, launch.tile)
         return out
+
+    def fit_columns(
+        self,
+        A: Array,
+        rows: Array,
+        columns: Array,
+        z: Array,
+        amplitudes: Array,
+        offset: Array | None,
+        goal: Array,
+        most: int,
+    ) -> tuple[Array, Array]:
+        (m, n), count, empty = A.shape, len(z), self._empty
+        affordable = LAUNCHES_WORTH + count * m * n / PRODUCT_SPEEDUP
+        widest = affordable / (m * -(-count // BLOCKS_AT_ONCE))
+        if most > widest:  # it may be only a bound, and a read costs little beside such a fit
+            most = max(1, int(self.fuse(_nonzeros, z).max()))
+        if most > widest:
+            return super().fit_columns(A, rows, columns, z, amplitudes, offset, goal, most)
+        dtype = np.result_type(A.dtype, z.dtype, (z if offset is None else offset).dtype)
+        tasks, out, fields = min(count, MOST_FITS), self._like(z), empty((count, m), dtype)
+        scratch = empty((tasks, m + 3 * most + min(most * m, GATHERED_ENTRIES // tasks)), dtype)
+        self.launch(
+            matrix.fit_columns,
+            tasks,
+            *(A, rows, columns, *self._packed(z, amplitudes, fields if offset is None else offset)),
+            *(offset is not None, goal, self.column_steps, empty((tasks, most), np.int64), scratch),
+            *(out.view(goal.dtype) if self.is_complex(out) else out, fields),
+        )
+        return out, fields
+
+
+def _nonzeros(kernels: PortableKernels, z: Array) -> Array:
+    return kernels.xp.count_nonzero(z, axis=1)

@@ -59,6 +59,20 @@ def combine(tasks: int, x: Array, y: Array, a: Array, b: Array, out: Array, tile
 
 
 @kernel
+def stack(
+    tasks: int, a: Array, b: Array, c: Array, d: Array, e: Array, f: Array, out: Array, tile: int
+) -> None:
+    """As many of the six as `out` has rows."""
+    for task in my_tasks(tasks):
+        row, start, stop = locate(task, out.shape[1], tile)
+        for i in my_share(start, stop):
+            if row < 3:
+                out[row, i] = a[i] if row == 0 else b[i] if row == 1 else c[i]
+            else:
+                out[row, i] = d[i] if row == 3 else e[i] if row == 4 else f[i]
+
+
+@kernel
 def field_pull(
     tasks: int,
     field: Array,
@@ -89,7 +103,9 @@ def field_pull(
 def denoise(
     tasks: int,
     noisy: Array,
-    priors: Array,
+    gains: Array,
+    variances: Array,
+    all_odds: Array,
     half_dims: float,
     positive: bool,
     out: Array,
@@ -99,7 +115,7 @@ def denoise(
     shared = cuda.shared.array(MOST_THREADS, sums.dtype)
     for task in my_tasks(tasks):
         row, start, stop = locate(task, noisy.shape[1], tile)
-        gain, variance, odds = priors[0, row], priors[1, row], priors[2, row]
+        gain, variance, odds = gains[row], variances[row], all_odds[row]
         doubt = count = energy = ZERO
         for i in my_share(start, stop):
             if positive:

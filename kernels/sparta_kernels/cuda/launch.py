@@ -1,28 +1,28 @@
 """Launching kernels: the grid, the stream and the device."""
 
-import warnings
+import math
 from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
+import numpy as np
 from numba import cuda
 
-from ..caching import cached
+from ..caching import NotCompiled, cached
 
 Array = Any
 
 MOST_THREADS = 256  # the size of the kernels' shared arrays
+SHORT_ROW_TILES = 4  # a row of up to this many tiles is taken by one block if that saves launches
 
 kernel = cached(cuda.jit)
 # Only a helper that is inlined can be compiled, and so checked, without a driver.
 device_function = cuda.jit(device=True, inline="always")
 
-# A small problem makes a small grid, and there is nothing that the user could do about it.
-warnings.filterwarnings("ignore", message="Grid size .* GPU under-utilization")
-
 
 @dataclass(frozen=True)
 class Launcher:
-    """Runs a kernel on arrays as they are, which is what Numba's simulator takes.
+    """Runs a kernel through Numba's own launcher, which is what its simulator takes.
 
     Work is cut into tasks. A block takes one task at a time and strides over them, so no number
     of signals or entries can exceed the grid's limits.
@@ -33,21 +33,83 @@ class Launcher:
     most_blocks: int = 65535
 
     def __call__(self, function: Any, tasks: int, *arguments: Any) -> None:
-        function[min(tasks, self.most_blocks), self.threads](tasks, *arguments)
+        # It refuses an array with gaps. No kernel writes to one, so a copy will do.
+        whole = (x.copy() if getattr(x, "ndim", 0) and not x.flags.forc else x for x in arguments)
+        function[min(tasks, self.most_blocks), self.threads](tasks, *whole)
+
+
+def numba_type(kind: Any) -> Any:
+    """For a scalar's class, or for an array's dtype, number of axes and whether it is packed."""
+    from numba.cuda.typing.typeof import typeof
+
+    if not isinstance(kind, tuple):
+        return typeof(np.dtype(kind).type())
+    dtype, ndim, packed = kind
+    return typeof(np.empty((1,) * ndim, dtype)).copy(layout="C" if packed else "A")
+
+
+@cache
+def _loaded(function: Any, device: int, *kinds: Any) -> Any:
+    """What Numba compiles for these arguments, as a CuPy function on the current device."""
+    import cupy
+
+    try:
+        compiled, module = function.compile(tuple(map(numba_type, kinds))), cupy.cuda.Module()
+        module.load(bytes(compiled.library.get_cubin().code))
+        return module.get_function(compiled.entry_name)
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise NotCompiled(f"{function.__name__}: {error}") from error
+
+
+@lru_cache(maxsize=4096)
+def _fields(
+    shape: tuple[int, ...], strides: tuple[int, ...], dtype: Any, packed: bool
+) -> tuple[Any, ...]:
+    """An array's kind, and what Numba takes before its address and after it.
+
+    To convert these numbers would be most of the time of a launch.
+    """
+    from cupy.cuda.function import CIntptr
+
+    before, after = (0, 0, math.prod(shape), dtype.itemsize), (*shape, *strides)
+    # A column of sums is strided, so a single axis always goes by its stride.
+    kind = dtype, len(shape), packed and len(shape) > 1
+    return kind, tuple(map(CIntptr, before)), tuple(map(CIntptr, after))
 
 
 class CupyLauncher(Launcher):
-    """Runs a kernel on CuPy arrays, on their device and on CuPy's current stream there."""
+    """Runs a kernel on CuPy arrays, on their device and on CuPy's current stream there.
 
-    def __call__(self, function: Any, tasks: int, *arguments: Any) -> None:
+    Numba compiles it and CuPy launches it. Numba's own launch would spend far longer on wrapping
+    the arrays, and would warn of every small grid.
+    """
+
+    @cached_property
+    def _array(self) -> Any:
         import cupy
 
-        with arguments[0].device:  # Numba adopts the context that this makes current
-            handle = cupy.cuda.get_current_stream().ptr
-            stream = cuda.external_stream(handle) if handle else 0
-            # All work is on this one stream, so the arrays need no synchronisation on the way in.
-            views = [
-                cuda.as_cuda_array(x, sync=False) if isinstance(x, cupy.ndarray) else x
-                for x in arguments
-            ]
-            function[min(tasks, self.most_blocks), self.threads, stream](tasks, *views)
+        return cupy.ndarray
+
+    def __call__(self, function: Any, tasks: int, *arguments: Any) -> None:
+        if not tasks:
+            return
+        array = self._array
+        device: Any = None
+        kinds: list[Any] = [int]
+        values: list[Any] = [tasks]
+        for x in arguments:
+            if isinstance(x, array):
+                kind, before, after = _fields(x.shape, x.strides, x.dtype, x.flags.c_contiguous)
+                kinds.append(kind)
+                values += before
+                values.append(x)  # CuPy passes its address
+                values += after
+                device = device or x.device
+            else:
+                kinds.append(type(x))
+                values.append(x)
+        with device:
+            grid = (min(tasks, self.most_blocks),), (self.threads,)
+            _loaded(function, device.id, *kinds)(*grid, values)

@@ -3,16 +3,20 @@
 The strides of up to three axes are plain arguments, so that nothing is uploaded for them.
 """
 
+import math
 from typing import Any
 
+import numpy as np
 from numba import cuda
 
 from .. import formulas
 from ..formulas import ONE, ZERO
-from .blocks import add_up, locate, my_share, my_tasks
+from .blocks import across_block, locate, my_share, my_tasks
 from .launch import MOST_THREADS, kernel
 
 Array = Any
+
+SHUFFLE = 2654435761  # 2³² over the golden ratio; its multiples put indices in a mixed order
 
 
 @kernel
@@ -21,7 +25,8 @@ def soft_step(
     z: Array,
     gradient: Array,
     step: Array,
-    threshold: Array,
+    level: Array,
+    weight: float,
     weights: Array,
     weighted: bool,
     dual: Array,
@@ -42,8 +47,8 @@ def soft_step(
                 moved += dual[row, axis, i]
                 if i >= stride:
                     moved -= dual[row, axis, i - stride]
-            share = weights[min(row, weights.shape[0] - 1), i] if weighted else ONE
-            out[row, i] = formulas.soften(moved, threshold[row] * share, positive)
+            share = weights[min(row, weights.shape[0] - 1), i] if weighted else weight
+            out[row, i] = formulas.soften(moved, step[row] * level[row] * share, positive)
 
 
 @kernel
@@ -56,7 +61,9 @@ def dual_step(
     second: int,
     third: int,
     rate: float,
-    radius: Array,
+    step: Array,
+    level: Array,
+    weight: float,
     out: Array,
     tile: int,
 ) -> None:
@@ -71,29 +78,48 @@ def dual_step(
                     moved += (z[row, i + stride] - z[row, i]) * rate
                 out[row, axis, i] = moved
                 strength += formulas.power(moved)
-            factor = formulas.confinement(strength, radius[row])
+            factor = formulas.confinement(strength, step[row] * level[row] * weight)
             for axis in range(links.shape[0]):
                 out[row, axis, i] *= factor
 
 
 @kernel
-def extrapolate(
+def ground_level(
     tasks: int,
-    new: Array,
-    old: Array,
-    ahead: Array,
-    share: Array,
+    z: Array,
+    gradient: Array,
+    step: Array,
+    least: Array,
+    sample: Array,
+    unit: float,
+    place: int,
+    sizes: Array,
     out: Array,
-    tile: int,
-    sums: Array,
 ) -> None:
-    shared = cuda.shared.array(MOST_THREADS, sums.dtype)
-    for task in my_tasks(tasks):
-        row, start, stop = locate(task, new.shape[1], tile)
-        moved = overlap = ZERO
-        for i in my_share(start, stop):
-            step, advance = new[row, i] - ahead[row, i], new[row, i] - old[row, i]
-            out[row, i] = new[row, i] + share[row] * advance
-            moved, overlap = moved + formulas.power(step), overlap + formulas.inner(step, advance)
-        add_up(shared, moved, sums, task, 0)
-        add_up(shared, overlap, sums, task, 1)
+    """A task is a row. The quartile is the largest size with no more than `place` below it.
+
+    The search is Hoare's, with nothing moved: each pivot is one of the sizes still in question.
+    """
+    shared, count = cuda.shared.array(MOST_THREADS, np.int64), sample.size
+    for row in my_tasks(tasks):
+        for i in my_share(0, count):
+            moved = z[row, sample[i]] * (ONE / step[row]) - gradient[row, sample[i]]
+            sizes[row, i] = math.sqrt(formulas.power(moved))
+        low, high = -ONE, np.float32(math.inf)
+        for _ in range(count):
+            ticket, below = -1, 0
+            for i in my_share(0, count):
+                if low < sizes[row, i] < high:
+                    ticket = max(ticket, (i * SHUFFLE & 0xFFFFFFFF) * count + i)
+            ticket = across_block(shared, ticket, True)
+            if ticket < 0:
+                break
+            pivot = sizes[row, ticket % count]
+            for i in my_share(0, count):
+                below += 1 if sizes[row, i] < pivot else 0
+            if across_block(shared, below, False) <= place:
+                low = pivot
+            else:
+                high = pivot
+        if cuda.threadIdx.x == 0:
+            out[row] = formulas.at_least(low / unit, least[row])

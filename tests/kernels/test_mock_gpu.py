@@ -1,0 +1,85 @@
+"""Whole solves through the installed CuPy and numba-cuda, on the mock GPU of `cuda_mock`."""
+
+import multiprocessing
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import pytest
+
+import cuda_mock
+import cuda_solves
+from bench import launches
+from sparta_kernels.checked import DTYPES
+
+pytestmark = [
+    pytest.mark.cuda,
+    pytest.mark.skipif(cuda_mock.missing() is not None, reason=f"needs {cuda_mock.missing()}"),
+]
+
+
+def start():
+    cuda_mock.install()
+    warnings.simplefilter("error")  # Numba's warning of a small grid above all
+
+
+@pytest.fixture(scope="module")
+def gpu():
+    """Calls a function in a process that has the mock."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), start) as process:
+        yield lambda function, *arguments: process.submit(function, *arguments).result()
+
+
+@pytest.mark.parametrize("dtype, threads", list(zip(DTYPES, (256, 8, 32, 8), strict=True)))
+def test_compiled_kernels_equal_their_twins(gpu, dtype, threads):
+    assert gpu(cuda_solves.compiled_mismatches, dtype, threads) == set()
+
+
+@pytest.mark.parametrize("name", cuda_solves.CASES)
+def test_a_solve_gives_what_the_cpu_gives(gpu, name):
+    kernels, statuses, gap = gpu(cuda_solves.compared_with_the_cpu, name)
+    assert kernels == "numba-cuda"
+    assert statuses[0] == statuses[1]
+    assert gap < cuda_solves.CASES[name].tolerance
+
+
+SIDE = 136  # the least round size at which an image's rows are long
+
+
+@pytest.mark.parametrize(
+    "name, part, most",
+    [
+        ("the example", "solve", 250),
+        ("the example", "pursuit.step", 15),
+        ("64 signals", "pursuit.step", 15),
+        ("image", "message_passing.step", 20),
+        ("image, total variation", "proximal.step", 20),
+        ("hologram, total variation and l1", "proximal.step", 20),
+        ("plain Fourier", "reflections.step", 20),
+    ],
+)
+def test_launches_stay_few(gpu, name, part, most):
+    tally = gpu(cuda_solves.counted, name, SIDE)[part]
+    assert 0 < tally["launches"] <= most
+    assert tally["long"] == tally["double"] == 0
+    if part == "pursuit.step":
+        assert tally["cublas"] == 1
+
+
+def test_a_solve_moves_few_bytes_a_pixel(gpu):
+    """With a pass for every array operation it would be twice the bound."""
+    assert 1000 < gpu(cuda_solves.counted, "image", 256)["solve"]["bytes"] / 256**2 < 3900
+
+
+def test_a_wavelet_transform_takes_three_launches_a_level_and_no_upload(gpu):
+    for tally in gpu(launches.wavelet, 256, "haar"):
+        assert (tally["launches"], tally["upload"]) == (1 + 3 * 8, 0)
+
+
+def test_every_launch_is_on_the_callers_stream(gpu):
+    used, callers = gpu(cuda_solves.streams_used)
+    assert used == {callers} != {0}
+
+
+def test_the_mock_refuses_an_operation_that_it_has_no_values_for(gpu):
+    with pytest.raises(NotImplementedError, match="no values"):
+        gpu(cuda_solves.unknown_operation)
