@@ -104,6 +104,13 @@ def equal_columns(rng):
     return matrix(A, pick(rng, 4, 8), twinned=lambda x: x[pairs].any())
 
 
+def near_field_array(rng):
+    """Power meters scattered in front of a line of sources, two wavelengths apart."""
+    sensors = rng.uniform((-150, 20), (150, 300), (pick(rng, 150, 300, 600), 2))
+    ranges = np.hypot(sensors[:, :1] - 2.0 * np.arange(-50, 50), sensors[:, 1:])
+    return matrix(np.exp(2j * np.pi * ranges) / ranges, pick(rng, 3, 6, 12))
+
+
 def _masks(rng, side):
     signal, fewest = pick(rng, ("nonnegative", 1), ("real", 2), ("complex", 3))
     return problems.quarter_masks(rng, fewest + pick(rng, 0, 1), (side, side)), signal
@@ -163,6 +170,7 @@ KINDS = {
     "masked DFT matrices": masked_dft,
     "signed Hadamards": signed_hadamards,
     "equal columns": equal_columns,
+    "near-field array": near_field_array,
     "coded diffraction": coded_diffraction,
     "inexact masks": partial(coded_diffraction, error=0.05),
     "bright points behind masks": bright_points,

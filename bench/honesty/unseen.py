@@ -42,11 +42,12 @@ def heavy_tails(rng):
     return matrix(A, pick(rng, 3, 8, 16))
 
 
-def near_field_array(rng):
-    """Power meters scattered in front of a line of sources, two wavelengths apart."""
-    sensors = rng.uniform((-150, 20), (150, 300), (pick(rng, 150, 300, 600), 2))
-    ranges = np.hypot(sensors[:, :1] - 2.0 * np.arange(-50, 50), sensors[:, 1:])
-    return matrix(np.exp(2j * np.pi * ranges) / ranges, pick(rng, 3, 6, 12))
+def scattering(rng):
+    """Two thin diffusers some way apart, seen by a part of a camera."""
+    chirp = np.exp(1j * pick(rng, 0.002, 0.02) * np.fft.fftfreq(512, 1 / 512) ** 2)
+    A = np.fft.ifft(chirp[:, None] * np.fft.fft(np.diag(phases(rng, 512))[:, ::4], axis=0), axis=0)
+    A = np.fft.fft(phases(rng, (512, 1)) * A, axis=0)
+    return matrix(A[: pick(rng, 150, 300, 512)], pick(rng, 3, 8, 16))
 
 
 def signed_cosines(rng):
@@ -127,7 +128,7 @@ KINDS = {
     "banded, as an operator": banded,
     "decaying spectrum": decaying_spectrum,
     "heavy tails": heavy_tails,
-    "near-field array": near_field_array,
+    "two diffusers": scattering,
     "signed cosines as functions": signed_cosines,
     "separable, as functions": separable,
     "filter bank as functions": filter_bank,

@@ -14,7 +14,7 @@ from ..stages.fourier_search import FourierSearch
 from ..stages.reweighting import carried, refine_unweighted
 from ..verdict.contest import Contest
 from ..verdict.judge import assess
-from ..verdict.status import Verdict
+from ..verdict.status import SUCCESSES, Verdict
 from .base import Method
 
 MOST_RESTARTS = 150
@@ -53,8 +53,8 @@ class Auto(Method):
         if problem.spectrum is not None:
             return self._search_spectra(problem, run)
         attempts = 1 + self._restarts(problem)
-        best, plan = Contest(problem, attempts), self._plan(problem, attempts)
-        left = _worth_trying(problem, attempts)
+        best = Contest(problem, attempts)
+        plan, left = self._plan(problem, attempts, best), _worth_trying(problem, attempts)
         while left and best.open:
             best.attempt(heat := next(plan).at_most(left), run)
             left -= len(heat.turns)
@@ -71,13 +71,17 @@ class Auto(Method):
             run.monitor.solved(member + 1)
         return problem.xp.concat([z for z, _ in judged]), [one.verdict() for _, (one,) in judged]
 
-    def _plan(self, problem: Problem, attempts: int) -> Iterator[plans.Heat]:
+    def _plan(self, problem: Problem, attempts: int, best: Contest) -> Iterator[plans.Heat]:
         """The starts to try, cheapest first."""
+
+        def search(guided: Problem, run: Run) -> Array:
+            z, verdicts = self.recover(guided, run)
+            best.vouched = [verdict.status in SUCCESSES for verdict in verdicts]
+            return z
+
         yield from map(plans.alone, starts.direct(problem))
         if guide := problem.prior.guide(problem.model):
-            yield plans.alone(
-                starts.guided(lambda guided, run: self.recover(guided, run)[0], guide)
-            )
+            yield plans.alone(starts.guided(search, guide))
             yield plans.alone(starts.spread(None))
         yield from plans.blind(problem, attempts)
 

@@ -31,6 +31,7 @@ class Contest:
         self.z: Array = None
         self.standings: list[Standing] = []
         self.open = list(range(len(problem.members)))  # the rows that an attempt may improve
+        self.vouched: list[bool] = []  # by row: whether the first start was itself a success
         self._problem, self._revises = problem, revises
         self._patience = PATIENCE if problem.model.can.columns else max(1, attempts // PATIENCE)
 
@@ -60,6 +61,8 @@ class Contest:
         z, reports = assess(outcome)
         if not self.standings:
             self.z, self.standings = z, [Standing(report, self._patience) for report in reports]
+            for standing, vouched in zip(self.standings, self.vouched, strict=False):
+                standing.confirmed = vouched
             self._note_endings(self.open, outcome.endings)
             return
         for first in range(0, len(reports), len(self.open)):
