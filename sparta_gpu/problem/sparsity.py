@@ -12,6 +12,7 @@ from .problem import Mixture, Prior, Problem, posterior, substantial
 # With k unknown, at most this many real unknowns for each independent reading.
 MOST_UNKNOWNS = 0.5
 MOST_FREEDOM = 0.75  # real unknowns a reading, beyond which a fit proves nothing
+FEW_FAINT = 0.1  # where so few entries are lost in the noise, none is likely to be zero
 STRICTNESS = {1: 1.0, 2: 2.5}  # by signal_dims; lets in about one false entry in ten
 
 
@@ -79,7 +80,11 @@ class Significant(Sparse):
         k = xp.maximum(xp.astype(xp.count_nonzero(z != 0, axis=1), step.dtype), 1.0)
         rarity = xp.log(model.free / k) + STRICTNESS[model.signal_dims] + 5 / xp.sqrt(k)
         absorbed = xp.minimum(k * model.signal_dims / readings.count, 0.75)  # of the noise, by z
-        return noise_var * rarity * (2 / model.signal_dims) / (1 - absorbed)
+        floor = noise_var * rarity * (2 / model.signal_dims) / (1 - absorbed)
+        if self.most(model) < model.free:
+            return floor
+        faint = xp.count_nonzero(problem.kernels.power(z) <= floor[:, None], axis=1)
+        return xp.where(faint - (model.n - model.free) < FEW_FAINT * model.free, 0.0, floor)
 
     def denoise(
         self, problem: Problem, noisy: Array, noise_var: Array, law: Mixture

@@ -52,7 +52,7 @@ def likeliest_support(problem: Problem, size: int) -> Array:
 def _rank(problem: Problem, count: int) -> Ranking | None:
     """The `count` likeliest entries or pairs, or None if the operator offers neither."""
     xp, model = problem.xp, problem.model
-    if not model.can.scores:
+    if not (model.can.scores and count):
         return None
     count, weights = min(count, model.free), _brightness(problem)
     if scores_see(problem):

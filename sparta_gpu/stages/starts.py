@@ -5,12 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays.backend import Array
+from ..problem.columns import is_local
 from ..problem.entries import Entries
 from ..problem.model import Scaling
 from ..problem.problem import Guide, Problem
 from ..problem.projecting import projecting
 from ..problem.scaling import scaled_model
-from ..problem.sparsity import TopK
+from ..problem.sparsity import MOST_UNKNOWNS, TopK
 from . import reflections, seeds
 from .driver import Run
 from .iterate import Iterate, iterate_at, refitted
@@ -47,12 +48,20 @@ def scored(problem: Problem, run: Run) -> Begun:
 
 
 def direct(problem: Problem) -> list[Start]:
-    """The start that needs no search, if there is one."""
+    """The starts that need no search."""
     if problem.x0 is not None:
         return [given]
     if problem.offset is not None:
         return [zero]
-    return [scored] if not problem.prior.soft and seeds.scores_see(problem) else []
+    model, prior = problem.model, problem.prior
+    if prior.soft or not model.can.columns:
+        return [scored] * (not prior.soft and seeds.scores_see(problem))
+    # With so many readings any seed will do, and ranking them would cost more than the start.
+    ample = model.free * model.signal_dims <= MOST_UNKNOWNS * model.m and not is_local(model)
+    dense = ample and 2 * prior.most(model) >= model.free
+    return [scored] * seeds.scores_see(problem) + [
+        filled(Seeds(0), range(i, i + 1)) for i in (0, 1) if dense
+    ]
 
 
 def _seeded(problem: Problem, source: Seeds, turns: range) -> tuple[Problem, Array]:
@@ -125,6 +134,8 @@ def filled(source: Seeds, turns: range) -> Start:
     def start(problem: Problem, run: Run) -> Begun:
         begun, state = passed(source, turns)(problem._replace(prior=TopK(problem.model.free)), run)
         begun, z, field, *_ = refine(begun, run, state)
+        if (most := problem.prior.most(problem.model)) < problem.model.free:
+            z, field = begun.largest(z, most, problem.entries.positive), None
         return begun._replace(prior=problem.prior), iterate_at(begun, z, 0, field)
 
     return start

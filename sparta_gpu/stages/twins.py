@@ -109,6 +109,9 @@ def _sparse_fit(problem: Problem, field: Array, like: Array) -> Array:
     xp = problem.xp
     sizes = xp.astype(xp.count_nonzero(like != 0, axis=1), xp.int64)
     back = problem.largest(problem.model.adjoint(field), sizes, problem.entries.positive)
+    if not xp.any(near := 3 * problem.kernels.dot(back, back) > problem.kernels.dot(like, like)):
+        return xp.zeros_like(back)  # most of the field is beyond any such signal
+    back = xp.where(near[:, None], back, xp.zeros_like(back))
     goal = problem.tol**2 * problem.readings.energy
     most = int(xp.max(sizes))
     return problem.model.fit(back, xp.abs(field), None, goal, max(most, 1))[0]

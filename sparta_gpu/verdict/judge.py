@@ -37,7 +37,11 @@ class Report:
         found = self.found
         if found.exact:
             return False
-        if found.unsure or found.freedom > DENSE or self.fit.used < self.fit.offered:
+        if (
+            found.unsure
+            or (found.referenced and found.freedom > DENSE)
+            or self.fit.used < self.fit.offered
+        ):
             return True
         plain = self.succeeds and not (found.soft or found.referenced or found.witness)
         return not found.close and (found.bent > LOOSE_EVIDENCE / 2 or not plain)

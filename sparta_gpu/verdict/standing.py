@@ -70,7 +70,8 @@ class Standing:
     def is_over(self, convex: bool) -> bool:
         """Under a `convex` prior every start that leads to a sound fit leads to the same one."""
         report, found = self.report, self.report.found
-        if report.succeeds and (convex or (_sure(found) and not found.underfit)):
+        sure = _sure(found) or (found.full and self.confirmed)
+        if report.succeeds and (convex or (sure and not found.underfit)):
             return True
         if self.cut_short or report.test.status is Status.UNOBSERVED:
             return True

@@ -48,6 +48,10 @@ def _gather_work(A: Array, z: Array) -> int:
     return work * len(A) if work <= z.size else 0
 
 
+def _field_dtype(A: Array, z: Array, offset: Array | None) -> Any:
+    return np.result_type(A, z, z if offset is None else offset)
+
+
 class CpuKernels(PortableKernels):
     """Each method means what it does in `PortableKernels`. A is in C or Fortran order."""
 
@@ -228,7 +232,29 @@ class CpuKernels(PortableKernels):
         goal: Array,
         most: int,
     ) -> tuple[Array, Array]:
-        dtype = np.result_type(A, z, z if offset is None else offset)
+        dense = 2 * np.count_nonzero(z, axis=1) > z.shape[1] if 2 * most > z.shape[1] else None
+        if dense is None or not dense.any():
+            return self._fit_gathered(A, rows, columns, z, amplitudes, offset, goal)
+        # For most of the columns BLAS is faster than a gather, and far faster in a batch.
+        if dense.all():
+            return super().fit_columns(A, rows, columns, z, amplitudes, offset, goal, most)
+        fitted, fields = np.empty_like(z), np.empty(amplitudes.shape, _field_dtype(A, z, offset))
+        for part in (dense, ~dense):
+            given = z[part], amplitudes[part], None if offset is None else offset[part], goal[part]
+            fitted[part], fields[part] = self.fit_columns(A, rows, columns, *given, most)
+        return fitted, fields
+
+    def _fit_gathered(
+        self,
+        A: Array,
+        rows: Array,
+        columns: Array,
+        z: Array,
+        amplitudes: Array,
+        offset: Array | None,
+        goal: Array,
+    ) -> tuple[Array, Array]:
+        dtype = _field_dtype(A, z, offset)
         real = not self.is_complex(z)
         if 2 * len(z) >= len(A):  # the batch is as large as A, and reads each column many times
             A = np.asfortranarray(A)
