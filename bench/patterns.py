@@ -41,13 +41,17 @@ def ring():
     return amplitudes, mask > 0
 
 
-def is_the_ring(x, specks=0.1):
-    """Whether x is one even ring of 290 to 350 pixels about the middle, with no speck brighter."""
+def is_the_ring(x, roughly=False):
+    """Whether x is one even ring of 290 to 350 pixels about the middle.
+
+    `roughly` allows a tenth more or fewer, and specks up to half as bright as the ring.
+    """
+    specks, slack = (0.5, 1.1) if roughly else (0.1, 1)
     size, (rows, columns) = np.abs(x), np.indices(x.shape) - x.shape[0] // 2
     radii = np.hypot(rows, columns)
     body, hole = size[(radii > 6.5) & (radii < 8.5)], size[(radii < 3) | (radii > 13)]
     even = body.std() < 0.2 * body.mean() and hole.max() < specks * body.mean()
-    return bool(even and 290 <= np.count_nonzero(size) <= 350)
+    return bool(even and 290 / slack <= np.count_nonzero(size) <= 350 * slack)
 
 
 def crystal(seed, atoms, side=64):

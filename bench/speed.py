@@ -4,11 +4,13 @@ Each figure is a ratio of times taken in the same run, as the median over severa
 whole warm `sg.solve` call with default settings.
 """
 
+import operator
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +20,11 @@ import sparta_gpu as sg
 
 from . import harness, problems
 from .harness import SOLVED
+from .plain_projections import plain_projections
 from .plain_sparta import plain_sparta
 
+NOISY = 0.1  # relative error that counts as a success under noise
+BASELINE_STEPS = 200  # a run of the baseline that succeeds takes about 30
 SMALL_SOLVE = """
 import numpy as np, sparta_gpu as sg
 A = np.random.default_rng(0).standard_normal((600, 1000))
@@ -27,12 +32,12 @@ assert sg.solve(A, abs(A[:, :10] @ np.arange(1.0, 11)), k=10).success
 """
 
 
-def solve_time(device, A, y, x, repeats=3, **settings):
+def solve_time(device, A, y, x, repeats=3, within=SOLVED, **settings):
     A, y = device.put(A) if isinstance(A, np.ndarray) else A, device.put(y)
     fresh = (lambda: A) if hasattr(A, "shape") else A  # an operator is built anew for each call
     harness.quietly(fresh(), y, **settings)
     seconds, result = device.seconds(lambda: harness.quietly(fresh(), y, **settings), repeats)
-    return seconds if sg.relative_error(result.x, x) < SOLVED else np.inf
+    return seconds if sg.relative_error(result.x, x) < within else np.inf
 
 
 def read_time(device, A):
@@ -47,6 +52,10 @@ def baseline_time(device, A, y, x, k, repeats=1):
     return seconds if sg.relative_error(z, x) < SOLVED else np.nan
 
 
+def with_noise(seed, y, share=0.1):
+    return y + share * np.sqrt(np.mean(y**2)) * np.random.default_rng(seed).standard_normal(y.shape)
+
+
 def largest(device, seed):
     rows = []
     for s in range(seed, seed + 7):
@@ -56,9 +65,21 @@ def largest(device, seed):
         reused = sg.as_operator(device.put(A))
         again = solve_time(device, lambda A=reused: A, y, x, k=10)
         read, base = read_time(device, A), baseline_time(device, A, y, x, 10)
-        rows.append([auto / read, base / auto, base / sparta, auto / single, again / read, auto])
-    reads, faster, sparta, single, again, seconds = np.nanmedian(rows, axis=0)
+        noisy = solve_time(device, A, with_noise(s, y), x, within=NOISY)
+        rows.append(
+            [
+                auto / read,
+                noisy / read,
+                base / auto,
+                base / sparta,
+                auto / single,
+                again / read,
+                auto,
+            ]
+        )
+    reads, noisy, faster, sparta, single, again, seconds = np.nanmedian(rows, axis=0)
     yield "complex 1,000×20,000, k = 10", f"{reads:.1f} reads, {faster:.0f}× the baseline", seconds
+    yield "the same, 10% noise, k not given", f"{noisy:.1f} reads", None
     yield "the same, reusing `as_operator(A)`", f"{again:.1f} reads", None
     yield 'the same, `method="sparta"`', f"{sparta:.1f}× the baseline", None
     yield "the same, single precision", f"{single:.2f}× double", None
@@ -66,7 +87,7 @@ def largest(device, seed):
 
 def many_nonzeros(device, seed):
     rows = []
-    for s in range(seed, seed + 5):
+    for s in range(seed, seed + 10):
         A, x, y = problems.dense_problem(s, 5000, 10_000, 100)
         double = solve_time(device, A, y, x, k=100)
         single = solve_time(device, A.astype(np.float32), y.astype(np.float32), x, k=100)
@@ -74,7 +95,7 @@ def many_nonzeros(device, seed):
     (reads, single, seconds), worst = np.median(rows, axis=0), np.max(rows, axis=0)[0]
     yield (
         "real 5,000×10,000, k = 100",
-        f"{reads:.1f} reads (the worst of five: {worst:.0f})",
+        f"{reads:.1f} reads (the worst of ten: {worst:.0f})",
         seconds,
     )
     yield "the same, single precision", f"{single:.2f}× double", None
@@ -97,19 +118,69 @@ def batch(device, seed):
         A = problems.gaussian(rng, (600, 1000))
         X = np.array([problems.sparse_signal(rng, 1000, 10) for _ in range(1024)])
         Y = np.abs(X @ A.T)
-        placed = device.put(A), device.put(Y)
-        ours, result = device.seconds(lambda placed=placed: harness.quietly(*placed, k=10), 3)
-        loop, _ = device.seconds(lambda A=A, Y=Y: [plain_sparta(A, y, 10) for y in Y])
-        rows.append([loop / ours, ours, np.mean(sg.relative_error(result.x, X, ndim=1) < SOLVED)])
-    (faster, seconds, _), share = np.median(rows, axis=0), np.mean(rows, axis=0)[2]
-    yield "1,024 such signals", f"{faster:.0f}× the baseline, {share:.1%} recovered", seconds
+        A_there, clean, noisy = map(device.put, (A, Y, Y + 0.3 * rng.standard_normal(Y.shape)))
+        ours, result = device.seconds(partial(harness.quietly, A_there, clean, k=10), 3)
+        rough, guess = device.seconds(partial(harness.quietly, A_there, noisy), 3)
+        product, _ = device.seconds(partial(operator.matmul, clean, A_there), 9)
+        loop, _ = device.seconds(
+            lambda A=A, Y=Y: [plain_sparta(A, y, 10, max_iter=BASELINE_STEPS) for y in Y]
+        )
+        shares = [
+            np.mean(sg.relative_error(r.x, X, ndim=1) < e)
+            for r, e in ((result, SOLVED), (guess, NOISY))
+        ]
+        rows.append([ours / product, rough / product, loop / ours, ours, rough, *shares])
+    (clean, noisy, faster, *seconds), shares = (
+        np.median(rows, axis=0)[:5],
+        np.mean(rows, axis=0)[5:],
+    )
+    figure = f"{clean:.0f} products, {faster:.0f}× the baseline, {shares[0]:.1%} recovered"
+    yield "1,024 such signals", figure, seconds[0]
+    figure = f"{noisy:.0f} products, {shares[1]:.1%} recovered"
+    yield "the same, σ = 0.3, k not given", figure, seconds[1]
+
+
+def photons(device, seed):
+    rows = []
+    for s in range(seed, seed + 15):
+        A, x, y = problems.dense_problem(s, 400, 256, 10, "complex")
+        counts = problems.with_photon_noise(np.random.default_rng(s), y, 10)
+        clean = solve_time(device, A, y**2, x, 5, measured="intensity")
+        noisy = solve_time(device, A, counts, x, 5, 2 * NOISY, measured="intensity")
+        rows.append([noisy / clean, noisy])
+    ratio, seconds = np.median(rows, axis=0)
+    yield "complex 400×256, 10 photons a reading", f"{ratio:.1f}× the clean time", seconds
+
+
+def dense_rows(device, seed):
+    rng = np.random.default_rng(seed)
+    A, X = (
+        problems.MATRICES["unit phases"](rng, 2048, 256),
+        problems.gaussian(rng, (1024, 256), True),
+    )
+    Y = with_noise(seed, np.abs(X @ A.T))
+    ours, result = device.seconds(partial(harness.quietly, device.put(A), device.put(Y)))
+    theirs, Z = device.seconds(partial(plain_projections, A, Y))
+    errors = [np.median(sg.relative_error(found, X, ndim=1)) for found in (result.x, Z)]
+    figure = f"{ours / theirs:.2f} of Gerchberg-Saxton's time; median errors {errors[0]:.4f}, {errors[1]:.4f}"
+    yield "1,024 dense rows, n = 256, m = 8n, 10% noise, k not given", figure, ours
+
+
+def hopeless(device, seed):
+    rows = []
+    for s in range(seed, seed + 5):
+        A, x, y = problems.dense_problem(s, 200)
+        shuffled = np.random.default_rng(s).permutation(y)
+        failure = solve_time(device, A, shuffled, x, 1, np.inf, k=10)
+        rows.append([failure / solve_time(device, A, y, x, k=10), failure])
+    ratio, seconds = np.median(rows, axis=0)
+    yield "real 200×1,000, shuffled readings", f"{ratio:.0f}× a success", seconds
 
 
 def fft_pair_time(device, frames):
     if device.backend.name == "cpu":
-        return device.seconds(
-            lambda: scipy.fft.ifft2(scipy.fft.fft2(frames, workers=-1), workers=-1), 9
-        )[0]
+        frames, how = frames.copy(), {"workers": -1, "overwrite_x": True}
+        return device.seconds(lambda: scipy.fft.ifft2(scipy.fft.fft2(frames, **how), **how), 9)[0]
     frames, fft = device.put(frames), device.backend.xp.fft
     return device.seconds(lambda: fft.ifftn(fft.fftn(frames, axes=(1, 2)), axes=(1, 2)), 9)[0]
 
@@ -124,10 +195,15 @@ def image_problem(device, seed, x, patterns):
 def hubble(device, seed):
     rows, x = [], problems.hubble()
     for s in range(seed, seed + 3):
-        masks, _, ours = image_problem(device, s, x, 1)
-        rows.append([ours / fft_pair_time(device, masks), ours])
-    pairs, seconds = np.median(rows, axis=0)
-    yield "Hubble image, one pattern", f"{pairs:.0f} FFT pairs", seconds
+        masks, y, ours = image_problem(device, s, x, 1)
+        counts = problems.with_photon_noise(np.random.default_rng(s), y, 100)
+        A, told = partial(sg.CodedDiffraction, device.put(masks)), {"signal": "nonnegative"}
+        noisy = solve_time(device, A, counts, x, 1, NOISY, measured="intensity", **told)
+        pair = fft_pair_time(device, masks)
+        rows.append([ours / pair, noisy / pair, ours, noisy])
+    clean, noisy, *seconds = np.median(rows, axis=0)
+    yield "Hubble image, one pattern", f"{clean:.0f} FFT pairs", seconds[0]
+    yield "the same, 100 photons a pixel, k not given", f"{noisy:.0f} FFT pairs", seconds[1]
 
 
 def rival_time(masks, y, x, method, limit):
@@ -221,7 +297,20 @@ def startup(device, seed):
         yield "a new process after that", "", device.seconds(new_process, 5)[0]
 
 
-ROWS = (largest, many_nonzeros, small, batch, hubble, rival, top_k, memory, startup)
+ROWS = (
+    largest,
+    many_nonzeros,
+    small,
+    batch,
+    photons,
+    dense_rows,
+    hopeless,
+    hubble,
+    rival,
+    top_k,
+    memory,
+    startup,
+)
 
 
 def main():

@@ -34,7 +34,12 @@ def ring(rng, settings):
         settings = settings | {"method": sg.Auto(restarts=8)}
     seed = int(rng.integers(1 << 30))
     result = harness.quietly(sg.Fourier(y.shape), y, valid=valid, seed=seed, **settings)
-    return camera, result, patterns.is_the_ring(result.x), not patterns.is_the_ring(result.x, 0.5)
+    return (
+        camera,
+        result,
+        patterns.is_the_ring(result.x),
+        not patterns.is_the_ring(result.x, roughly=True),
+    )
 
 
 def sphere(rng, settings):

@@ -94,7 +94,8 @@ def common(model: Model) -> float:
     """The share of a column's power that all columns have in common, as 0/1 columns do."""
     if not model.can.columns or model.n < SKETCHED:
         return 0.0
-    return float(np.sum(np.abs(remembered(model, _sketch)[0].mean(axis=1)) ** 2))
+    share = float(np.sum(np.abs(remembered(model, _sketch)[0].mean(axis=1)) ** 2))
+    return share if share > 4 / SKETCHED else 0.0
 
 
 def coherent(model: Model, marks: Array) -> np.ndarray:

@@ -149,8 +149,10 @@ def leftover(problem: Problem, z: Array, field: Array) -> list[list[float]]:
         by_chance = (
             kernels.dot(reach, reach)[:, None] / column_power * (model.signal_dims / model.n)
         )
-    # What all columns have in common is fitted by any of them, and is no longer in the residual.
-    gradient, column_power = model.adjoint(misfit), column_power * max(1 - common(model), 1e-3)
+    gradient = model.adjoint(misfit)
+    if shared := common(model):  # any column fits that part, so it says nothing of the others
+        gradient = gradient - xp.mean(gradient, axis=1, keepdims=True)
+        column_power = column_power * max(1 - shared, 1e-3)
     open_to = xp.ones_like(z, dtype=xp.bool) if problem.prior.soft else z == 0
     power = xp.where(open_to, kernels.power(gradient) * (model.field_dims / column_power), 0.0)
     standing_out = power > by_chance * (2 / model.signal_dims * (math.log(model.free) + 5))
