@@ -162,7 +162,7 @@ def dense_rows(device, seed):
     ours, result = device.seconds(partial(harness.quietly, device.put(A), device.put(Y)))
     theirs, Z = device.seconds(partial(plain_projections, A, Y))
     errors = [np.median(sg.relative_error(found, X, ndim=1)) for found in (result.x, Z)]
-    figure = f"{ours / theirs:.2f} of Gerchberg-Saxton's time; median errors {errors[0]:.4f}, {errors[1]:.4f}"
+    figure = f"{ours / theirs:.2f} of the baseline's time, {errors[0] / errors[1]:.3f} of its error"
     yield "1,024 dense rows, n = 256, m = 8n, 10% noise, k not given", figure, ours
 
 

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays.backend import Array, to_host
-from ..operators.protocol import at_precision
 from .model import BLOCK_ENTRIES, Model
+from .rough import SINGLE
 
-SINGLE = np.dtype(np.float32)
 SKETCHED = 32  # rows; over so many, independent columns stay below COHERENT
 LOCAL = 0.45  # mean(|a|)² / mean(|a|²) is 0.64 for real Gaussian entries, and 0.5 for 0/1 entries
 COHERENT = 0.85  # the cosine between two columns that can stand in for each other
@@ -49,7 +48,7 @@ def _sketch(model: Any) -> tuple[np.ndarray, np.ndarray]:
     survey, live = model.survey, np.flatnonzero(model.survey.by_row)
     places = live[_scattered(live.size)]
     rows = np.empty(
-        (len(places), model.n), at_precision(np.dtype(model.operator.dtype).kind, SINGLE)
+        (len(places), model.n), SINGLE["c" if np.dtype(model.operator.dtype).kind == "c" else "f"]
     )
     gains, height = (
         survey.unit / np.sqrt(survey.by_row[places, None]),

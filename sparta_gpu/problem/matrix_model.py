@@ -11,7 +11,8 @@ from sparta_kernels.portable import PortableKernels as Kernels
 from ..arrays.backend import Array
 from ..operators.protocol import at_precision
 from .equilibration import Survey, balanced, inverse, surveyed
-from .model import Abilities, Model, Scales, Scaling, Spaces, scaled_back
+from .model import ROUGH_READINGS, Abilities, Model, Scales, Scaling, Spaces, scaled_back
+from .rough import single
 
 
 def _weighted(kernels: Kernels, u: Array, rows: Array, flipped: bool) -> Array:
@@ -83,6 +84,17 @@ class MatrixModel(Model):
     def _finished(self, back: Array, flipped: bool = False) -> Array:
         narrow, columns = self.signal_dims < self.field_dims, self.scales.columns[None, :]
         return self.backend.kernels.fuse(scaled_back, back, columns, narrow, flipped)
+
+    def _roughens(self, rows: int) -> bool:
+        """Only for a batch that is as large as the copy would be."""
+        return 4 * rows >= self.m and rows * self.m >= ROUGH_READINGS
+
+    def _in_single(self, spaces: Spaces) -> Model:
+        unit = self.survey.unit
+        scales = Scales(*map(single, self.scales._replace(columns=self.scales.columns / unit)))
+        return MatrixModel(
+            spaces, scales, single(self.matrix * unit), self.survey._replace(unit=1.0)
+        )
 
     def gradient_for_step(self, misfit: Array, z: Array, step: float, k: int) -> Array:
         # No entry of the gradient exceeds its column's norm times the misfit's. Once that is

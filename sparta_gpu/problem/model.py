@@ -17,10 +17,13 @@ from sparta_kernels.portable import PortableKernels as Kernels
 
 from ..arrays.backend import Array, Backend, to_host
 from ..operators.bases import Basis
+from ..operators.fourier import FarField
 from ..operators.protocol import Operator, at_precision, random_array
 from ..operators.structure import Spectrum
+from .rough import SINGLE, Rough, single
 
 BLOCK_ENTRIES = 1 << 20  # of an operator's matrix written out at once
+ROUGH_READINGS = 1 << 16  # in all rows; for fewer, the casts cost what single precision saves
 SAMPLED = 4096  # values that a quantile is taken from
 OPERATOR_FIT_STEPS = 4  # each costs as much as a look at the full gradient
 POWER_STEPS = 8  # enough to find a singular value that stands clear of the rest
@@ -106,7 +109,7 @@ class Model:
         model.support, model.free = support, int(xp.count_nonzero(support))
         unseen = 1 - int(xp.count_nonzero(columns)) / model.free
         model.scales = self.scales._replace(columns=columns, unseen=unseen)
-        for name in ("spike", "curvature", "sample", "unweighted"):
+        for name in ("spike", "curvature", "sample", "unweighted", "_rough"):
             vars(model).pop(name, None)
         return model
 
@@ -190,6 +193,26 @@ class Model:
         field = self.backend.xp.reshape(u, (u.shape[0], *self.operator.out_shape))
         return self._scaled(self._analyzed(self.operator.adjoint(field)))
 
+    def rough(self, rows: int) -> "Model | Rough":
+        """Maps that are good for directions and rankings, and the fastest for so many rows."""
+        if not (
+            self.backend.kernels.on_host and self.real_dtype.itemsize == 8 and self._roughens(rows)
+        ):
+            return self
+        return self._rough
+
+    def _roughens(self, rows: int) -> bool:
+        large = isinstance(self.operator, FarField) and rows * self.m >= ROUGH_READINGS
+        return large and 1e-9 < self.unit < 1e9
+
+    @cached_property
+    def _rough(self) -> Rough:
+        signal, field = SINGLE[self.signal_dtype.kind], SINGLE[self.field_dtype.kind]
+        return Rough(self._in_single(self.spaces._replace(signal_dtype=signal, field_dtype=field)))
+
+    def _in_single(self, spaces: Spaces) -> "Model":
+        return Model(spaces, Scales(*map(single, self.scales)), self.can)
+
     def gradient_for_step(self, misfit: Array, z: Array, step: float, k: int) -> Array:
         """`adjoint(misfit)`, or as much of it as can matter to the k largest of z - step · that."""
         return self.adjoint(misfit)
@@ -222,8 +245,13 @@ class Model:
         self, z: Array, amplitudes: Array, offset: Array | None, goal: Array, most: int
     ) -> tuple[Array, Array]:
         """z with its nonzeros, at most `most` a row, refitted to the amplitudes, and its field."""
+        rough = self.rough(z.shape[0])
+
+        def forward(values: Array) -> Array:
+            return (self if values is z else rough).forward(values)  # the rest are corrections
+
         return self.backend.kernels.fit_support(
-            self.forward, self.adjoint, z, amplitudes, offset, goal, OPERATOR_FIT_STEPS
+            forward, rough.adjoint, z, amplitudes, offset, goal, OPERATOR_FIT_STEPS
         )
 
     def unit_rows(self, first: int, last: int, size: int, dtype: np.dtype[Any]) -> Array:

@@ -18,6 +18,7 @@ from ..operators.structure import Spectrum
 from .detector import DetectorModel, Readings
 from .entries import Entries
 from .model import Model, Scaling
+from .rough import Rough
 
 EXACT = 1e-5  # a relative residual below this is not examined for noise
 NEGLIGIBLE = 30  # an entry within this many residuals of zero is rounding, not signal
@@ -63,6 +64,11 @@ class Problem(NamedTuple):
     def spectrum(self) -> Spectrum | None:
         """What the readings are, if they are Fourier magnitudes with no reference wave."""
         return self.model.can.spectrum if self.offset is None else None
+
+    @property
+    def rough(self) -> Model | Rough:
+        """The model's maps, where only a direction or a ranking is needed."""
+        return self.model.rough(len(self.members))
 
     def only(self, rows: list[int]) -> Self:
         """These signals alone."""

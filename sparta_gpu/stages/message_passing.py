@@ -55,7 +55,7 @@ def _begin(problem: Problem, seed: Array) -> Belief:
     one = problem.each(1)
     return Belief(
         seed,
-        model.forward(seed),
+        problem.rough.forward(seed),
         unknown / model.m,
         problem.each(0),
         Mixture(nonzeros, energy / nonzeros),
@@ -107,10 +107,12 @@ def _through_isometry(
     data, data_var, noisy_var = fuse(
         _from_readings, *old, pull, variance, moved, doubt, readings.count, model.m, dims
     )
-    z, spread, law = problem.prior.denoise(problem, model.adjoint(data), noisy_var, belief.law)
+    z, spread, law = problem.prior.denoise(
+        problem, problem.rough.adjoint(data), noisy_var, belief.law
+    )
     field, field_var = fuse(
         _from_prior,
-        *(*old, data, data_var, model.forward(z), spread, model.m, belief.noise_var),
+        *(*old, data, data_var, problem.rough.forward(z), spread, model.m, belief.noise_var),
         *(None if readings.complete else readings.amplitudes, readings.count),
         readings.energy if problem.offset is None else None,
     )
@@ -181,11 +183,16 @@ def _through_matrix(
         spike, back = before + along * (DAMPING / score_var[:, None]), score - along * model.spike
     dims = model.signal_dims / model.field_dims
     memory, noisy, noisy_var = fuse(
-        _noisy_signal, belief.z, belief.memory, model.adjoint(back), score_var, dims
+        _noisy_signal, belief.z, belief.memory, problem.rough.adjoint(back), score_var, dims
     )
     z, spread, law = problem.prior.denoise(problem, noisy, noisy_var, belief.law)
     field, field_var = fuse(
-        _less_echo, model.forward(z), score, spread, model.m, None if first else belief.field_var
+        _less_echo,
+        problem.rough.forward(z),
+        score,
+        spread,
+        model.m,
+        None if first else belief.field_var,
     )
     if spike is not None:
         field = field + (spike - _component(problem, model.spike, field)) * model.spike

@@ -21,7 +21,9 @@ def step(problem: Problem, state: Iterate) -> Iterate:
     model, readings = problem.model, problem.readings
     sums = state.residual, readings.energy, readings.count, model.field_dims * model.m
     length, level = problem.kernels.fuse(_length_and_level, *sums, problem.noise_share)
-    z, _ = problem.prior.shrink(problem, state.z, model.adjoint(state.misfit), length, level, None)
+    z, _ = problem.prior.shrink(
+        problem, state.z, problem.rough.adjoint(state.misfit), length, level, None
+    )
     return refitted(problem, z)
 
 

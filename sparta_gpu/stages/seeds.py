@@ -41,7 +41,7 @@ def scores_see(problem: Problem) -> bool:
 def likeliest_support(problem: Problem, size: int) -> Array:
     """The best-scoring entry, with the runners-up marked for a fit to fill in."""
     xp, model = problem.xp, problem.model
-    scores = problem.largest(model.scores(_brightness(problem)), size, positive=True)
+    scores = problem.largest(problem.rough.scores(_brightness(problem)), size, positive=True)
     relative = scores / xp.maximum(xp.max(scores, axis=1, keepdims=True), 1e-30)
     z = xp.where(relative == 1, xp.sqrt(problem.readings.energy / 2)[:, None], FAINT * relative)
     z = model.backend.array(z, model.signal_dtype)

@@ -149,7 +149,7 @@ def leftover(problem: Problem, z: Array, field: Array) -> list[list[float]]:
         by_chance = (
             kernels.dot(reach, reach)[:, None] / column_power * (model.signal_dims / model.n)
         )
-    gradient = model.adjoint(misfit)
+    gradient = model.rough(z.shape[0]).adjoint(misfit)
     if shared := common(model):  # any column fits that part, so it says nothing of the others
         gradient = gradient - xp.mean(gradient, axis=1, keepdims=True)
         column_power = column_power * max(1 - shared, 1e-3)
