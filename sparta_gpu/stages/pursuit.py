@@ -26,5 +26,6 @@ def step(problem: Problem, state: Iterate) -> Iterate:
 
 
 def descend(problem: Problem, run: Run, state: Iterate) -> tuple[Iterate, list[Ending]]:
-    costly = problem.kernels.may_read(problem.readings.amplitudes)
+    # Without columns to fit on, a step takes several products with the operator.
+    costly = not problem.model.can.columns and problem.kernels.may_read(problem.readings.amplitudes)
     return run.iterate(problem, state, step, STOPPING._replace(goal=problem.tol, costly=costly))

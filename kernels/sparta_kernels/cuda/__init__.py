@@ -277,7 +277,8 @@ class CudaKernels(PortableKernels):
             most = max(1, int(self.fuse(_nonzeros, z).max()))
         if most > widest:
             return super().fit_columns(A, rows, columns, z, amplitudes, offset, goal, most)
-        dtype = np.result_type(A.dtype, z.dtype, (z if offset is None else offset).dtype)
+        dtype = np.promote_types(A.dtype, z.dtype)
+        dtype = dtype if offset is None else np.promote_types(dtype, offset.dtype)
         tasks, out, fields = min(count, MOST_FITS), self._like(z), empty((count, m), dtype)
         scratch = empty((tasks, m + 3 * most + min(most * m, GATHERED_ENTRIES // tasks)), dtype)
         self.launch(

@@ -106,7 +106,7 @@ class CupyLauncher(Launcher):
                 values += before
                 values.append(x)  # CuPy passes its address
                 values += after
-                device = device or x.device
+                device = x.device if device is None else device
             else:
                 kinds.append(type(x))
                 values.append(x)
