@@ -47,9 +47,15 @@ def batch(k):
     return put(A), put(abs(X @ A.T)), {"k": k, "method": sg.Auto(restarts=0)}
 
 
-def coded(side, x=None, patterns=1, **settings):
+def wide():
+    A, _, y = problems.dense_problem(0, 500, 20_000, 5)
+    return put(A), put(y), {"k": 5}
+
+
+def coded(side, x=None, patterns=1, padded=False, **settings):
     rng = np.random.default_rng(0)
-    A = sg.CodedDiffraction(problems.quarter_masks(rng, patterns, (side, side), np.complex64))
+    masks = problems.quarter_masks(rng, patterns, (side, side), np.complex64)
+    A = sg.CodedDiffraction(masks, oversample=1 + padded, centered=padded)
     x = problems.sparse_signal(rng, A.in_shape, side**2 // 52, "nonnegative") if x is None else x
     return A, put(abs(A @ x)), {"signal": "nonnegative", **settings}
 
@@ -64,8 +70,8 @@ def crystal(side):
     return A, put(abs(A @ x)), {"k": 60, "signal": "nonnegative", "max_iter": 400}
 
 
-def hologram(side):
-    A = sg.Propagation((side, side), wavelength=0.5, pixel=1, distance=200, margin=8)
+def hologram(side, distance=200):
+    A = sg.Propagation((side, side), wavelength=0.5, pixel=1, distance=distance, margin=8)
     y = abs(1 + A @ np.pad(-0.3 * blocks(side), 8))
     return A, put(y), {"offset": 1, "prior": sg.TotalVariation(l1=0.5), "max_iter": 24}
 
@@ -77,10 +83,13 @@ def cases(side):
         "the example": example,
         "64 signals": lambda: batch(10),
         "64 signals, k not given": lambda: batch(None),
+        "a wide matrix": wide,
         "image": lambda: coded(side, k=side**2 // 52),
         "image, k not given": lambda: coded(side),
+        "image, padded": lambda: coded(side // 2, None, 2, True, k=side**2 // 208),
         "image, total variation": lambda: coded(side, blocks(side), 2, **flat),
         "hologram, total variation and l1": lambda: hologram(side),
+        "hologram, two distances": lambda: hologram(side, [200, 300]),
         "plain Fourier": lambda: crystal(side),
     }
 
