@@ -13,6 +13,7 @@ import numpy as np
 
 from sparta_kernels.cpu import CpuKernels, namespace
 from sparta_kernels.portable import PortableKernels
+from sparta_kernels.reductions import Namespace
 
 from .libraries import HOST_MEMORY, LIBRARIES, TRACED, Library, library_of
 from .transforms import CupyTransforms, PortableTransforms, ScipyTransforms
@@ -274,7 +275,7 @@ def _cuda(index: int) -> Backend:
     with cupy.cuda.Device(index) as device:
         kernels = checked_kernels(xp, build)
     return Backend(
-        *(xp, device, f"cuda:{index}", kernels, CupyTransforms(xp)),
+        *(Namespace(kernels), device, f"cuda:{index}", kernels, CupyTransforms(xp)),
         scope=lambda: cupy.cuda.Device(index),
         free_memory=free_memory,
         release=release,

@@ -65,6 +65,11 @@ def test_launches_stay_few(gpu, name, part, most):
         assert tally["cublas"] == 1
 
 
+@pytest.mark.parametrize("name", launches.cases(SIDE))
+def test_no_long_row_is_reduced_by_a_single_block(gpu, name):
+    assert gpu(cuda_solves.counted, name, SIDE)["solve"]["long"] == 0
+
+
 def test_a_solve_moves_few_bytes_a_pixel(gpu):
     """With a pass for every array operation it would be twice the bound."""
     assert 1000 < gpu(cuda_solves.counted, "image", 256)["solve"]["bytes"] / 256**2 < 3900
