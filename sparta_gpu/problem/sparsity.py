@@ -5,6 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sparta_kernels.portable import PortableKernels as Kernels
+
 from ..arrays.backend import Array
 from .model import Model, Scaling
 from .problem import Mixture, Prior, Problem, posterior, substantial
@@ -60,6 +62,33 @@ class TopK(Sparse):
         return Significant()
 
 
+def _significance(
+    kernels: Kernels,
+    z: Array,
+    step: Array,
+    level: Array,
+    count: Array,
+    n: int,
+    dims: int,
+    strictness: float,
+) -> Array:
+    xp, noise_var = kernels.xp, (step * level) ** 2
+    k = xp.maximum(xp.astype(xp.count_nonzero(z != 0, axis=1), step.dtype), 1.0)
+    rarity = xp.log(n / k) + strictness + 5 / xp.sqrt(k)
+    absorbed = xp.minimum(k * dims / count, 0.75)  # of the noise, by z
+    return noise_var * rarity * (2 / dims) / (1 - absorbed)
+
+
+def _unless_dense(kernels: Kernels, floor: Array, z: Array, barred: int, free: int) -> Array:
+    faint = kernels.xp.count_nonzero(kernels.power(z) <= floor[:, None], axis=1)
+    return kernels.xp.where(faint - barred < FEW_FAINT * free, 0.0, floor)
+
+
+def _learnt(kernels: Kernels, active: Array, energy: Array, most: float) -> tuple[Array, Array]:
+    nonzeros = kernels.clip(active, 0.5, most)
+    return nonzeros, energy / nonzeros
+
+
 @dataclass(frozen=True)
 class Significant(Sparse):
     """An unknown number of nonzeros: an entry stays while it stands out from the residual."""
@@ -75,26 +104,21 @@ class Significant(Sparse):
 
         The bar falls as nonzeros get more common, which holds false entries to a small share.
         """
-        xp, model, readings = problem.xp, problem.model, problem.readings
-        noise_var = (step * level) ** 2
-        k = xp.maximum(xp.astype(xp.count_nonzero(z != 0, axis=1), step.dtype), 1.0)
-        rarity = xp.log(model.free / k) + STRICTNESS[model.signal_dims] + 5 / xp.sqrt(k)
-        absorbed = xp.minimum(k * model.signal_dims / readings.count, 0.75)  # of the noise, by z
-        floor = noise_var * rarity * (2 / model.signal_dims) / (1 - absorbed)
+        model, count = problem.model, problem.readings.count
+        sizes = model.free, model.signal_dims, STRICTNESS[model.signal_dims]
+        floor = problem.kernels.fuse(_significance, z, step, level, count, *sizes)
         if self.most(model) < model.free:
             return floor
-        faint = xp.count_nonzero(problem.kernels.power(z) <= floor[:, None], axis=1)
-        return xp.where(faint - (model.n - model.free) < FEW_FAINT * model.free, 0.0, floor)
+        return problem.kernels.fuse(_unless_dense, floor, z, model.n - model.free, model.free)
 
     def denoise(
         self, problem: Problem, noisy: Array, noise_var: Array, law: Mixture
     ) -> tuple[Array, Array, Mixture]:
         """The law is learnt on the way, by expectation-maximisation."""
         model, (z, sums) = problem.model, posterior(problem, noisy, noise_var, law)
-        nonzeros = problem.kernels.clip(
-            sums[:, 1], 0.5, max(0.5, min(0.99 * model.free, model.m / 2))
-        )
-        return z, sums[:, 0], Mixture(nonzeros, problem.signal_energy() / nonzeros)
+        most = max(0.5, min(0.99 * model.free, model.m / 2))
+        law = Mixture(*problem.kernels.fuse(_learnt, sums[:, 1], problem.signal_energy(), most))
+        return z, sums[:, 0], law
 
     def hardened(self, problem: Problem, mean: Array, law: Mixture) -> Array:
         xp, most = problem.xp, problem.each(self.most(problem.model), np.int64)

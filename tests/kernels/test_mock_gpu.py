@@ -51,6 +51,8 @@ SIDE = 136  # the least round size at which an image's rows are long
         ("the example", "solve", 250),
         ("the example", "pursuit.step", 15),
         ("64 signals", "pursuit.step", 15),
+        ("64 signals, k not given", "pursuit.step", 15),
+        ("image, k not given", "message_passing.step", 20),
         ("image", "message_passing.step", 20),
         ("image, total variation", "proximal.step", 20),
         ("hologram, total variation and l1", "proximal.step", 20),
