@@ -1,5 +1,6 @@
 """What the tests run on the mock GPU: every method, prior, detector effect and operator."""
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -87,6 +88,13 @@ def pair(A):
     return tuple(lambda x, M=M: backend_of(x).array(M, x.dtype) @ x for M in (A, A.T))
 
 
+def in_pylops(A):
+    with warnings.catch_warnings(action="ignore"):
+        import pylops  # it imports CuPy, so not before the mock is installed
+
+    return pylops.MatrixMult(single(A), dtype="f4")
+
+
 def hot(y):
     return single(with_hot_pixels(np.random.default_rng(0), y))
 
@@ -110,6 +118,8 @@ CASES = {
     "uneven gains": Case(lambda: matrix("row and column gains", k=3)),
     "Fortran order": Case(lambda: matrix(of=lambda A: np.asfortranarray(single(A)), k=3)),
     "SciPy": Case(lambda: matrix(of=lambda A: scipy.sparse.linalg.aslinearoperator(single(A)))),
+    "PyLops": Case(lambda: matrix(of=in_pylops)),
+    "NumPy's functions": Case(lambda: matrix(of=lambda A: (A.__matmul__, A.T.__matmul__))),
     "functions": Case(lambda: matrix(of=pair)),
     "masks": Case(lambda: masks(**POSITIVE)),
     "masks, complex": Case(lambda: masks((150,), k=8)),
