@@ -1,0 +1,95 @@
+"""Work is spent where it can help, and what saves work costs no accuracy."""
+
+import numpy as np
+import pytest
+
+import sparta_gpu as sg
+from bench.plain_projections import plain_projections
+from bench.problems import MATRICES, dense_problem, gaussian, quarter_masks, sparse_signal
+from helpers import batch_problem, error, quietly
+from sparta_gpu.jobs import chunk
+from sparta_gpu.jobs.memory import bytes_per_signal
+from sparta_gpu.jobs.request import check_request
+from sparta_gpu.verdict import contest
+
+
+@pytest.fixture
+def widths(monkeypatch):
+    """The number of rows in each attempt."""
+    seen, enter = [], contest.Contest.enter
+
+    def counted(self, outcome):
+        seen.append(len(outcome.problem.members))
+        enter(self, outcome)
+
+    monkeypatch.setattr(contest.Contest, "enter", counted)
+    monkeypatch.setattr(chunk, "needs_advice", lambda *_: False)
+    return seen
+
+
+def hopeless():
+    A, _, y = dense_problem(0, 60, 200, 5)
+    return A, np.random.default_rng(0).permutation(y), 5
+
+
+def test_restarts_run_side_by_side_within_their_budget(widths):
+    quietly(*hopeless(), method=sg.Auto(restarts=45))
+    assert (sum(widths), max(widths)) == (46, 16)
+
+
+def test_starts_side_by_side_keep_within_max_memory(widths):
+    A, y, k = hopeless()
+    each = bytes_per_signal(check_request(sg.as_operator(A), y.dtype, k=k))
+    quietly(A, y, k, method=sg.Auto(restarts=45), max_memory=3 * each)
+    assert (sum(widths), max(widths)) == (46, 3)
+
+
+def test_a_callback_sees_one_start_at_a_time(widths):
+    quietly(*hopeless(), method=sg.Auto(restarts=12), callback=lambda *_: None)
+    assert widths == [1] * 13
+
+
+def test_side_by_side_or_not_the_same_signals_are_recovered():
+    A, _, Y = batch_problem(8, 45, 300, 6)
+    apart = quietly(A, Y, 6, method=sg.Auto(restarts=45), max_iter=10**6)
+    abreast = [quietly(A, y, 6, method=sg.Auto(restarts=45)) for y in Y]
+    assert [one.success for one in abreast] == apart.success.tolist()
+    assert max(one.iterations for one in abreast if one.success) > 200
+
+
+def test_plain_noise_gets_neither_restarts_nor_mends(monkeypatch):
+    mended = []
+    monkeypatch.setattr(chunk, "advised", lambda *given: mended.append(1) or given[3])
+    A, X, Y = batch_problem(64, 600, 1000, 10)
+    result = sg.solve(A, Y + 0.3 * np.random.default_rng(1).standard_normal(Y.shape))
+    assert sg.relative_error(result.x, X, ndim=1).max() < 0.05
+    assert np.quantile(result.iterations, 0.9) < 8
+    assert len(mended) <= 1
+
+
+@pytest.mark.parametrize("unit", [1, 1e-60])
+def test_single_precision_directions_cost_a_batch_no_accuracy(unit):
+    A, X, Y = batch_problem(400, 200, 100, 4)
+    assert sg.relative_error(sg.solve(unit * A, Y, 4).x * unit, X, ndim=1).max() < 1e-8
+
+
+@pytest.mark.parametrize("unit", [1, 1e-60])
+def test_single_precision_directions_cost_an_image_no_accuracy(unit):
+    rng = np.random.default_rng(0)
+    x = sparse_signal(rng, (256, 256), 1000, "nonnegative")
+    A = sg.CodedDiffraction(unit * quarter_masks(rng, 1, x.shape))
+    result = sg.solve(A, abs(A @ x), 1000, signal="nonnegative", tol=1e-13)
+    assert error(result, x) < 1e-12
+
+
+def test_dense_rows_keep_every_entry_and_sparse_ones_do_not():
+    rng = np.random.default_rng(0)
+    A, X = MATRICES["unit phases"](rng, 512, 64), gaussian(rng, (12, 64), True)
+    X[8:, 6:] = 0
+    Y = abs(X @ A.T)
+    Y = Y + 0.05 * Y.mean(axis=1, keepdims=True) * rng.standard_normal(Y.shape)
+    result = sg.solve(A, Y)
+    ours, theirs = (sg.relative_error(Z, X, ndim=1) for Z in (result.x, plain_projections(A, Y)))
+    assert result.k[:8].tolist() == [64] * 8
+    assert result.k[8:].max() < 10
+    assert (ours < 1.03 * theirs).all()
