@@ -43,9 +43,13 @@ def core(problem: Problem, z: Array) -> Array:
     return xp.where(power > FAINT**2 * xp.max(power, axis=1, keepdims=True), z, xp.zeros_like(z))
 
 
+def _correlates(problem: Problem) -> bool:
+    """Whether a correlation can try all places at once. It knows nothing of a support."""
+    return isinstance(problem.model.operator, FarField) and problem.model.support is None
+
+
 def can_scan(problem: Problem) -> bool:
-    model = problem.model
-    return isinstance(model.operator, FarField) or model.m * model.n <= MOST_SCANNED
+    return _correlates(problem) or problem.model.m * problem.model.n <= MOST_SCANNED
 
 
 def twins(problem: Problem, z: Array, doubles: np.ndarray, few: np.ndarray) -> Iterator[Array]:
@@ -54,8 +58,8 @@ def twins(problem: Problem, z: Array, doubles: np.ndarray, few: np.ndarray) -> I
     yield from model.twins(z)
     if problem.offset is not None:
         return
-    if isinstance(model.operator, FarField):  # a correlation tries all places at once
-        if few.any() and model.basis is None:
+    if _correlates(problem):
+        if few.any() and model.basis is None and isinstance(model.operator, FarField):
             found = model.operator._chance_twins(model.to_signal(z), problem.entries.positive)
             yield from map(model.from_signal, found)
     elif (doubles >= 0).any():

@@ -158,3 +158,9 @@ def test_a_dense_fit_does_not_hide_a_dark_level():
     result = quietly(H, y, offset=2.0, signal="real", measured="intensity", method=BRIEFLY)
     assert not result.success
     assert 'dark="fit"' in result.message
+
+
+def test_a_twin_is_sought_within_the_support():
+    A, x, y = image_problem(0, (16, 16), 2, 2, "real")
+    support = (x != 0) | (np.random.default_rng(0).random(x.shape) < 0.5)
+    assert quietly(A, y, 2, signal="real", x0=x, support=support).status == "ambiguous"
