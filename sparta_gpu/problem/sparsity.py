@@ -1,5 +1,6 @@
 """Priors that keep a few entries whole and clear the rest."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -79,9 +80,9 @@ def _significance(
     return noise_var * rarity * (2 / dims) / (1 - absorbed)
 
 
-def _unless_dense(kernels: Kernels, floor: Array, z: Array, barred: int, free: int) -> Array:
+def _unless_dense(kernels: Kernels, floor: Array, z: Array, few: int) -> Array:
     faint = kernels.xp.count_nonzero(kernels.power(z) <= floor[:, None], axis=1)
-    return kernels.xp.where(faint - barred < FEW_FAINT * free, 0.0, floor)
+    return kernels.xp.where(faint < few, 0.0, floor)
 
 
 def _learnt(kernels: Kernels, active: Array, energy: Array, most: float) -> tuple[Array, Array]:
@@ -109,7 +110,8 @@ class Significant(Sparse):
         floor = problem.kernels.fuse(_significance, z, step, level, count, *sizes)
         if self.most(model) < model.free:
             return floor
-        return problem.kernels.fuse(_unless_dense, floor, z, model.n - model.free, model.free)
+        few = model.n - model.free + math.ceil(FEW_FAINT * model.free)
+        return problem.kernels.fuse(_unless_dense, floor, z, few)
 
     def denoise(
         self, problem: Problem, noisy: Array, noise_var: Array, law: Mixture
