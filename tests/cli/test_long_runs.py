@@ -24,7 +24,11 @@ def unbroken(tmp_path, monkeypatch):
     A, _, Y = batch_problem(400)
     np.save("A.npy", A)
     np.save("Y.npy", Y)
-    assert main([*COMMAND, "unbroken.npz"]) == 0
+    # Kernels that have just been compiled can round otherwise than when they come from the cache.
+    # So this run only fills the cache, and those that are compared are all new processes.
+    assert main([*COMMAND, "first.npz"]) == 0
+    os.remove("first.npz")
+    assert chunks_solved("unbroken.npz") == 100
     return sg.load_result("unbroken.npz")
 
 
@@ -35,15 +39,26 @@ def start(output, **options):
     )
 
 
-def assert_resumes(output, unbroken, monkeypatch):
+def chunks_solved(*arguments):
+    return int(
+        run_python(f"""
+            import contextlib, io
+            from sparta_gpu.cli import main
+            from sparta_gpu.jobs import batch
+
+            solved, solve_frames = [], batch.solve_frames
+            batch.solve_frames = lambda *given: solved.append(1) or solve_frames(*given)
+            with contextlib.redirect_stdout(io.StringIO()):
+                assert main({[*COMMAND, *arguments]}) == 0
+            print(len(solved))
+        """)
+    )
+
+
+def assert_resumes(output, unbroken):
     kept = len([name for name in os.listdir(f"{output}.partial") if name.startswith("chunk")])
     assert not os.path.exists(output)
-    solved, solve_frames = [], sg.jobs.batch.solve_frames
-    monkeypatch.setattr(
-        sg.jobs.batch, "solve_frames", lambda *a: solved.append(1) or solve_frames(*a)
-    )
-    assert main([*COMMAND, output, "--resume"]) == 0
-    assert len(solved) == 100 - kept < 100
+    assert chunks_solved(output, "--resume") == 100 - kept < 100
     resumed = sg.load_result(output)
     np.testing.assert_array_equal(resumed.x, unbroken.x)
     np.testing.assert_equal(columns_of(resumed), columns_of(unbroken))
@@ -51,7 +66,7 @@ def assert_resumes(output, unbroken, monkeypatch):
 
 
 @pytest.mark.parametrize("blow, code", [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
-def test_resuming_a_killed_run(unbroken, blow, code, monkeypatch, capsys):
+def test_resuming_a_killed_run(unbroken, blow, code, capsys):
     process = start("out.h5", preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
     while not os.path.exists("out.h5.partial/chunk-000003.npz") and process.poll() is None:
         time.sleep(0.002)
@@ -69,11 +84,11 @@ def test_resuming_a_killed_run(unbroken, blow, code, monkeypatch, capsys):
     assert main([*COMMAND, "out.h5", "--resume"]) == 2
     assert "y changed" in capsys.readouterr().err
     np.save("Y.npy", Y)
-    assert_resumes("out.h5", unbroken, monkeypatch)
+    assert_resumes("out.h5", unbroken)
 
 
 @pytest.mark.parametrize("output", ["out.npz", "out.h5"])
-def test_resuming_after_a_full_disk(unbroken, output, monkeypatch):
+def test_resuming_after_a_full_disk(unbroken, output):
     import resource
 
     process = start(
@@ -85,7 +100,7 @@ def test_resuming_after_a_full_disk(unbroken, output, monkeypatch):
         False,
         True,
     )
-    assert_resumes(output, unbroken, monkeypatch)
+    assert_resumes(output, unbroken)
 
 
 def test_memory_does_not_grow_with_the_batch(tmp_path):
