@@ -87,9 +87,9 @@ def mends(request: Request, frames: Frames, verdict: Verdict) -> Iterator[Mend]:
 
 def _other_power_fits(request: Request, frames: Frames, y: np.ndarray) -> bool:
     """Whether amplitudes may have been taken for intensities, or the reverse."""
-    amplitudes = np.maximum(y, 0) ** (0.5 if request.measured == "intensity" else 1.0)
     if frames.offset is not None:
         return True
+    amplitudes = np.maximum(y, 0) ** (0.5 if request.measured == "intensity" else 1.0)
     amplitudes = amplitudes / (amplitudes.max() or 1)
     evenness = amplitudes.mean() ** 2 / (np.mean(amplitudes**2) or 1)
     return not SPECKLE[0] < evenness < SPECKLE[1]

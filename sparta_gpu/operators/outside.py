@@ -132,9 +132,6 @@ class Subclass(Adapter):
     def _twins(self, x: Array) -> Iterator[Array]:
         return self._own._twins(x)
 
-    def _chance_twins(self, x: Array, nonnegative: bool) -> Iterator[Array]:
-        return self._own._chance_twins(x, nonnegative)
-
 
 @runnable.register
 def _runnable(A: Operator, backend: Backend) -> Operator:

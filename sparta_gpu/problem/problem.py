@@ -124,10 +124,6 @@ class Problem(NamedTuple):
         model = self.model
         return model.can.bandwidth * model.signal_dims / (model.field_dims * model.m)
 
-    def gradient_noise(self, residual: Array) -> Array:
-        """The root mean square of a gradient's entries, if this residual is white noise."""
-        return self.kernels.fuse(gradient_noise, residual, self.readings.energy, self.noise_share)
-
     def signal_energy(self) -> Array:
         """An estimate of ‖z‖², from the energy that the signal adds to the readings."""
         model, readings = self.model, self.readings
@@ -146,6 +142,7 @@ def relative(kernels: Kernels, loss: Array, energy: Array) -> Array:
 
 
 def gradient_noise(kernels: Kernels, residual: Array, energy: Array, share: float) -> Array:
+    """The root mean square of a gradient's entries, if this residual is white noise."""
     return residual * kernels.xp.sqrt(energy * share)
 
 

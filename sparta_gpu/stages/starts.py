@@ -54,14 +54,14 @@ def direct(problem: Problem) -> list[Start]:
     if problem.offset is not None:
         return [zero]
     model, prior = problem.model, problem.prior
-    if prior.soft or not model.can.columns:
-        return [scored] * (not prior.soft and seeds.scores_see(problem))
+    if prior.soft:
+        return []
+    found: list[Start] = [scored] if seeds.scores_see(problem) else []
     # With so many readings any seed will do, and ranking them would cost more than the start.
-    ample = model.free * model.signal_dims <= MOST_UNKNOWNS * model.m and not is_local(model)
-    dense = ample and 2 * prior.most(model) >= model.free
-    return [scored] * seeds.scores_see(problem) + [
-        filled(Seeds(0), range(i, i + 1)) for i in (0, 1) if dense
-    ]
+    ample = model.can.columns and model.free * model.signal_dims <= MOST_UNKNOWNS * model.m
+    if ample and 2 * prior.most(model) >= model.free and not is_local(model):
+        found += [filled(Seeds(0), range(turn, turn + 1)) for turn in (0, 1)]
+    return found
 
 
 def _seeded(problem: Problem, source: Seeds, turns: range) -> tuple[Problem, Array]:

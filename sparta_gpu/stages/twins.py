@@ -59,7 +59,7 @@ def twins(problem: Problem, z: Array, doubles: np.ndarray, few: np.ndarray) -> I
     if problem.offset is not None:
         return
     if _correlates(problem):
-        if few.any() and model.basis is None and isinstance(model.operator, FarField):
+        if few.any() and model.basis is None:
             found = model.operator._chance_twins(model.to_signal(z), problem.entries.positive)
             yield from map(model.from_signal, found)
     elif (doubles >= 0).any():
