@@ -18,9 +18,10 @@ def mismatches(kernels, dtype, width, place=np.asarray, names=FUSED):
     found = set()
     for name in names:
         for sample in samples(name, dtype, width):
+            wanted = getattr(TWIN, name)(*sample)  # first, since a kernel may consume arguments
             got = getattr(kernels, name)(*placed(place, sample))
             got = tuple(map(to_host, got)) if isinstance(got, tuple) else to_host(got)
-            if differs(np, got, getattr(TWIN, name)(*sample)):
+            if differs(np, got, wanted):
                 found.add(name)
     return found
 

@@ -20,11 +20,23 @@ from sparta_kernels.cuda import (
     rrr,
     selection,
     shrinkage,
+    splitting,
     wavelets,
 )
 from sparta_kernels.cuda.launch import Launcher, numba_type
 
-MODULES = (blocks, elementwise, matrix, optics, powers, rrr, selection, shrinkage, wavelets)
+MODULES = (
+    blocks,
+    elementwise,
+    matrix,
+    optics,
+    powers,
+    rrr,
+    selection,
+    shrinkage,
+    splitting,
+    wavelets,
+)
 POISON = 77  # what shared memory holds before it is written
 
 

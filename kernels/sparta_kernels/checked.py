@@ -1,5 +1,6 @@
 """A kernel set on probation: each kernel must match its portable twin before it is trusted."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ FUSED = (
     *("dot", "combine", "truncated_residual", "curvature", "field_pull", "denoise"),
     *("power_sums", "support_scores", "threshold_step", "soft_step", "dual_step", "ground_level"),
     *("soft_cut", "reflect", "fuse", "fit_columns", "stack", "modulate", "demodulate", "pad"),
-    "wavelet_step",
+    *("wavelet_step", "split_spectra", "split_waves", "split_prior", "split_source"),
 )
 DTYPES = ("float32", "float64", "complex64", "complex128")
 TOLERANCE = {4: 5e-4, 8: 1e-4}  # by bytes in a real number; the twins' exp() differ by 1e-5
@@ -44,6 +45,35 @@ def _fits(rng: np.random.Generator, dtype: Any) -> Iterator[tuple[Any, ...]]:
         yield matrix, rows, columns, start, psi, offset, np.array([1e-9, 1e-9, 1e9], real), 3
 
 
+def _splits(
+    name: str, draw: Callable[..., Array], dtype: Any, width: int
+) -> Iterator[tuple[Any, ...]]:
+    """Two signals, each of two images of five lines. `draw(*shape)` gives values of this dtype."""
+    real, plane = np.finfo(dtype).dtype, (5, width // 10 + 1)
+    n, m = 2 * math.prod(plane), 2 * 3 * (plane[1] - 2)
+    if name == "split_source":
+        yield draw(2, n), draw(2, 2, n), plane, 0.5
+    for rows in (1, 2):
+        if name == "split_waves":
+            psi, offset = abs(draw(rows, m)) - draw(rows, m).real, draw(rows, m)
+            given = psi, offset if rows > 1 else None, plane, (1, 1), np.array([0.5, 0.75], real)
+            yield draw(2, n) + 1 / 32, draw(2, n), *given, 1.5
+        elif name == "split_prior":
+            state = draw(2, n), draw(2, n), draw(2, n), draw(2, 2, n)
+            thresholds = np.array([[1, 0.5], [0.3, 0], [2, 1]], real)
+            support, positive = draw(1, n).real > -1, rows > 1 and dtype.kind != "c"
+            yield *state, support if rows > 1 else None, plane, thresholds, 1.5, positive
+        elif name == "split_spectra":
+            planes = (2, 3, n) if rows > 1 else (2, 1, n)
+            shapes = (2, 2, n), planes, (rows, 2, n), planes if rows > 1 else (1, 1, 1)
+            yield (
+                *(draw(*shape) + 1j * draw(*shape) for shape in shapes),
+                1 + abs(draw(n)),
+                0.5,
+                2.0,
+            )
+
+
 def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
     """Arguments that take a kernel down each of its paths, with rows up to `width` long."""
     rng, dtype = np.random.default_rng(0), np.dtype(dtype)
@@ -57,6 +87,10 @@ def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
         """Values whose powers are exact, so that ties are ties on any hardware."""
         parts = rng.integers(-12, 13, (2, *shape)) / 8
         return (parts[0] + 1j * parts[1] if dtype.kind == "c" else parts[0]).astype(dtype)
+
+    if name.startswith("split_"):
+        yield from _splits(name, eighths, dtype, width)
+        return
 
     a, b = np.array([[0.5, 1], [0.25, 0.125]], real)
     for n in (13, width):
@@ -157,8 +191,8 @@ class CheckedKernels(PortableKernels):
             return
         try:
             for sample in samples(name, dtype, 5 * self._fused.launch.tile + 3):
-                ours = getattr(self._fused, name)(*placed(self.xp.asarray, sample))
                 theirs = getattr(self._twin, name)(*sample)  # on the host it compiles nothing
+                ours = getattr(self._fused, name)(*placed(self.xp.asarray, sample))
                 if differs(self.xp, ours, placed(self.xp.asarray, theirs)):
                     self._give_up(f"{name} differs from its portable twin in {dtype}")
                     return

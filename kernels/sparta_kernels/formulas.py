@@ -11,7 +11,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from .tables import BESSEL, BESSEL_SCALE, ERFCX, ERFCX_SCALE, LARGEST_EXPONENT
+from .tables import BESSEL, BESSEL_SCALE, ERFCX, ERFCX_SCALE, LARGEST_EXPONENT, MAX_GROWTH
 
 Scalar = Any
 inline = numba.njit(inline="always")
@@ -206,3 +206,36 @@ def reflect(
     surplus, _ = misfit(mirrored, amplitude, ZERO)
     _, error = misfit(field, amplitude, ZERO)
     return wave + (mirrored - surplus * trust - field) * relax, error
+
+
+@inline
+def split_wave(
+    wave: Scalar, scattered: Scalar, amplitude: Scalar, offset: Scalar, trust: Scalar, relax: Scalar
+) -> tuple[Scalar, Scalar]:
+    """The next copy of a scattered wave, and its squared amplitude error."""
+    mirrored = scattered + scattered - wave + offset
+    modulus = math.sqrt(power(mirrored))
+    share = at_least(trust * excess(modulus, amplitude) / at_least(modulus, TINY), -MAX_GROWTH)
+    gap = excess(math.sqrt(power(scattered + offset)), amplitude)
+    return wave + (scattered - wave - mirrored * share) * relax, gap * gap
+
+
+@inline
+def mirror(value: Scalar, copy: Scalar, relax: Scalar) -> tuple[Scalar, Scalar]:
+    """A copy after a step in which the prior removes nothing, and its mirror image in the value."""
+    return copy + (value - copy) * relax, value + value - copy
+
+
+@inline
+def removed(mirrored: Scalar, x: Scalar, l1: Scalar, knee: Scalar, nonnegative: bool) -> Scalar:
+    """The share of an entry that the reweighted l1 term removes."""
+    size = math.sqrt(power(mirrored))
+    size = mirrored.real if nonnegative else size
+    threshold = l1 * knee / (knee + power(x)) + TINY
+    share = threshold / at_least(size, threshold)
+    return share if size > threshold else ONE
+
+
+@inline
+def survivor(x: Scalar, removed: Scalar, nonnegative: bool) -> Scalar:
+    return x * (ONE if (removed < ONE) & ((x.real > ZERO) | (not nonnegative)) else ZERO)

@@ -1,7 +1,8 @@
 """Every kernel in the Array API: the definition, and the path for any array library.
 
 Signals are rows of shape (batch, n), fields and amplitudes rows of shape (batch, m), and a
-per-signal number has shape (batch,). No kernel changes its arguments.
+per-signal number has shape (batch,). No kernel changes its arguments, except as
+`splitting.py` says.
 
 A negative amplitude, -1 - b, says only that the field's modulus is at least b. So -1 marks a
 reading to ignore, and `field_pull` ignores any such reading.
@@ -14,6 +15,7 @@ from typing import Any
 from . import fitting, tables, wavelets
 from .fitting import SETTLED as SETTLED
 from .fitting import TINY as TINY
+from .splitting import SplittingKernels, excess
 
 Array = Any
 Strides = tuple[int, ...]
@@ -45,7 +47,7 @@ def _polynomial(coefficients: Sequence[Any], w: Array) -> Array:
     return total
 
 
-class PortableKernels:
+class PortableKernels(SplittingKernels):
     """The kernels for the namespace `xp`. The compiled sets override those worth fusing."""
 
     name = "portable"
@@ -170,9 +172,7 @@ class PortableKernels:
         """field - ψ phase(field) where |field| >= ratio ψ, else 0; and Σ (|field| - ψ)²."""
         xp = self.xp
         modulus = xp.sqrt(self.power(field))
-        gap = xp.where(
-            amplitudes < 0, xp.minimum(modulus + amplitudes + 1, 0.0), modulus - amplitudes
-        )
+        gap = excess(xp, modulus, amplitudes)
         kept = xp.where(modulus >= ratio * amplitudes, gap, 0.0)
         return field * (kept / xp.maximum(modulus, TINY)), xp.sum(gap * gap, axis=1)
 

@@ -22,3 +22,7 @@ ERFCX = tuple(np.array([
 
 # exp(-u) is held at exp(-60) beyond this, which keeps single precision clear of subnormals.
 LARGEST_EXPONENT = np.float32(60)
+
+# The most that splitting lengthens a field towards its reading, as a share of its modulus. Beyond
+# that the misfit is so concave that the iteration would oscillate.
+MAX_GROWTH = np.float32(0.3)

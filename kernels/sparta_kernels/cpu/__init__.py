@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..portable import FEW_ROWS, Array, PortableKernels, Strides, dual_rate, scaled
-from . import elementwise, matrix, namespace, powers, rrr, selection, shrinkage
+from ..splitting import Plane
+from . import elementwise, matrix, namespace, powers, rrr, selection, shrinkage, splitting
 from .threads import WORK_PER_THREAD, spread
 
 packed = np.ascontiguousarray
@@ -222,6 +223,65 @@ class CpuKernels(PortableKernels):
         out, shares = np.empty(wave.shape, wave.dtype), map(amplitudes.dtype.type, (trust, relax))
         arrays = map(packed, (wave, field, amplitudes))
         return out, _run(rrr.reflect, 16, 1, *arrays, *shares, out)[:, 0]
+
+    def split_spectra(
+        self,
+        waves: Array,
+        planes: Array,
+        to_frames: Array,
+        to_planes: Array,
+        stiffness: Array,
+        gain: float,
+        scale: float,
+    ) -> tuple[Array, Array]:
+        waves, planes, real = packed(waves), packed(planes), stiffness.dtype.type
+        tasks = len(waves) * elementwise.tiles_in(waves.shape[2])
+        given = *map(packed, (to_frames, to_planes, stiffness)), real(gain), real(scale)
+        spread(splitting.spectra, tasks, 16 * (waves.size + planes.size), waves, planes, *given)
+        return waves, planes
+
+    def split_waves(
+        self,
+        waves: Array,
+        scattered: Array,
+        amplitudes: Array,
+        offset: Array | None,
+        plane: Plane,
+        margins: Plane,
+        trust: Array,
+        relax: float,
+    ) -> tuple[Array, Array]:
+        waves, sums = packed(waves), np.empty(waves.size // plane[1], trust.dtype)
+        offset = np.empty((1, 0), waves.dtype) if offset is None else offset
+        arrays = waves, *map(packed, (scattered, amplitudes, offset))
+        rest = *plane, *margins, packed(trust), trust.dtype.type(relax), sums
+        spread(splitting.waves, sums.size, 32 * waves.size, *arrays, *rest)
+        return waves, sums.reshape(len(waves), -1).sum(axis=1)
+
+    def split_prior(
+        self,
+        x: Array,
+        z: Array,
+        values: Array,
+        edges: Array,
+        support: Array | None,
+        plane: Plane,
+        thresholds: Array,
+        relax: float,
+        nonnegative: bool,
+    ) -> tuple[Array, Array, Array, Array]:
+        sums, state = np.empty(x.size // plane[1], thresholds.dtype), (z, values, edges)
+        z, values, edges = map(packed, state)
+        support = np.empty((1, 0), bool) if support is None else packed(support)
+        rest = support, *plane, packed(thresholds), sums.dtype.type(relax), nonnegative, sums
+        spread(splitting.prior, sums.size, 48 * x.size, packed(x), z, values, edges, *rest)
+        return z, values, edges, sums.reshape(len(x), -1).sum(axis=1)
+
+    def split_source(self, values: Array, edges: Array, plane: Plane, share: float) -> Array:
+        out = np.empty(values.shape, values.dtype)
+        given = packed(values), packed(edges), *plane, out.real.dtype.type(share), out
+        spread(splitting.source, out.size // plane[1], 16 * out.size, *given)
+        return out
 
     def field_pull(self, field: Array, amplitudes: Array, variance: Array) -> tuple[Array, Array]:
         out = np.empty(field.shape, field.dtype)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..portable import FEW_ROWS, Array, PortableKernels, Strides, dual_rate, lower_quartile
+from ..splitting import Plane
 from ..wavelets import Filters
 from . import (
     elementwise,
@@ -18,6 +19,7 @@ from . import (
     rrr,
     selection,
     shrinkage,
+    splitting,
     wavelets,
 )
 from .launch import SHORT_ROW_TILES, Launcher
@@ -201,6 +203,60 @@ class CudaKernels(PortableKernels):
         out, shares = self._like(wave), map(amplitudes.dtype.type, (trust, relax))
         loss = self._summed(rrr.reflect, 1, wave, field, amplitudes, *shares, out)
         return out, loss[:, 0]
+
+    def split_spectra(
+        self,
+        waves: Array,
+        planes: Array,
+        to_frames: Array,
+        to_planes: Array,
+        stiffness: Array,
+        gain: float,
+        scale: float,
+    ) -> tuple[Array, Array]:
+        arrays, real = self._packed(waves, planes, to_frames, to_planes), stiffness.dtype.type
+        tasks, tile = len(waves) * -(-waves.shape[2] // self.launch.tile), self.launch.tile
+        self.launch(splitting.spectra, tasks, *arrays, stiffness, real(gain), real(scale), tile)
+        return arrays[0], arrays[1]
+
+    def split_waves(
+        self,
+        waves: Array,
+        scattered: Array,
+        amplitudes: Array,
+        offset: Array | None,
+        plane: Plane,
+        margins: Plane,
+        trust: Array,
+        relax: float,
+    ) -> tuple[Array, Array]:
+        (waves,), given = self._packed(waves), offset is not None
+        offset = offset if given else _nothing(self._empty, 2, waves.dtype)
+        rest = offset, given, *plane, *margins, trust, trust.dtype.type(relax)
+        return waves, self._summed(splitting.waves, 1, waves, scattered, amplitudes, *rest)[:, 0]
+
+    def split_prior(
+        self,
+        x: Array,
+        z: Array,
+        values: Array,
+        edges: Array,
+        support: Array | None,
+        plane: Plane,
+        thresholds: Array,
+        relax: float,
+        nonnegative: bool,
+    ) -> tuple[Array, Array, Array, Array]:
+        (z, values, edges), given = self._packed(z, values, edges), support is not None
+        support = support if given else _nothing(self._empty, 2, np.dtype(bool))
+        rest = support, given, *plane, thresholds, _real(x)(relax), nonnegative
+        return z, values, edges, self._summed(splitting.prior, 1, x, z, values, edges, *rest)[:, 0]
+
+    def split_source(self, values: Array, edges: Array, plane: Plane, share: float) -> Array:
+        out, arrays = self._like(values), self._packed(values, edges)
+        rest = *plane, _real(values)(share), out, self.launch.tile
+        self.launch(splitting.source, self._tasks(values), *arrays, *rest)
+        return out
 
     def field_pull(self, field: Array, amplitudes: Array, variance: Array) -> tuple[Array, Array]:
         out, circular = self._like(field), self.is_complex(field)

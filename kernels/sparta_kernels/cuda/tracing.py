@@ -149,6 +149,7 @@ class Namespace:
 
     sqrt, exp = _function("sqrt", "math.sqrt({0})"), _function("exp", "math.exp({0})")
     log, abs = _function("log", "math.log({0})"), _function("abs", "abs({0})")
+    cos, sin = _function("cos", "math.cos({0})"), _function("sin", "math.sin({0})")
     real, imag = _function("real", "{0}.real"), _function("imag", "{0}.imag")
     maximum, minimum = _function("maximum", LARGER), _function("minimum", SMALLER)
     conj, isfinite = _function("conj", "{0}.conjugate()"), _function("isfinite", "{0} - {0} == 0")
