@@ -1,6 +1,8 @@
 """Holograms and soft priors, with default settings: `python -m bench.holograms`."""
 
+import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +10,12 @@ import skimage.data
 import skimage.transform
 
 import sparta_gpu as sg
+from sparta_gpu.instruments.holography.optics import Optics, margins
 
 from . import harness, imaging, problems, scenes
+from . import measured_holograms as measured
 from .plain_hologram import plain_hologram
+from .speed import fft_pair_time
 
 
 def beads(arguments):
@@ -45,6 +50,58 @@ def out_of_focus(arguments):
         for factor in (0.5, 2)
     ]
     yield "both, at half and at double the distance", ", ".join(statuses)
+
+
+def plankton(arguments):
+    if arguments.plankton is None:
+        yield "measured plankton", "not run: give --plankton FILE"
+        return
+    frames = list(measured.plankton_frames(arguments.plankton))
+    for name, part in (("tuned on", frames[::2]), ("not tuned on", frames[1::2])):
+        runs = [measured.plankton(*pair, device=arguments.device) for pair in part]
+        off, claimed, doubted = map(np.array, zip(*runs, strict=True))
+        yield (
+            f"measured plankton, the {len(part)} frames {name}",
+            f"focus within 5% in {np.sum(off < 0.05)} and 10% in {np.sum(off < 0.1)}; "
+            f"{claimed.sum()} successes, {np.sum(claimed & (off > 0.2))} of them over 20% off; "
+            f"the owners' distance is doubted in {doubted.sum()}",
+        )
+
+
+def laboratories(arguments):
+    result, match = measured.target(device=arguments.device)
+    off = result.fitted["distance"] / measured.TARGET_DISTANCE - 1
+    yield (
+        "measured resolution target, no distance given",
+        f"distance off by {off:+.1%}; correlation {match:.2f} with a photograph; {result.status}",
+    )
+    result, found, count = measured.droplets(device=arguments.device)
+    plane = sg.hologram(measured.droplet_frames()[0], **measured.DROPLETS, device=arguments.device)
+    yield (
+        "measured droplets, two cameras, 26 planes",
+        f"{found} of the owners' {count} spots; {result.status}. As one plane: {plane.status}",
+    )
+    result, step = measured.hela(device=arguments.device)
+    yield "measured HeLa cells, in focus and defocused", f"{step:.2f} rad; {result.status}"
+    result, error = measured.beam(device=arguments.device)
+    yield "measured beam, near and far", f"far amplitudes within {error:.3f}; {result.status}"
+
+
+def clear(arguments):
+    for name, shape in {
+        "flat discs": {"domes": False},
+        "domes within the frame": {"within": True},
+        "domes that its borders cut": {},
+    }.items():
+        errors = []
+        for seed in range(arguments.seed, arguments.seed + arguments.trials):
+            frames, phase = scenes.clear_cells(seed, **shape)
+            x = sg.hologram(frames, **scenes.CLEAR, device=arguments.device).x
+            errors.append(scenes.phase_error(x, phase))
+        yield (
+            f"simulated clear cells, two distances: {name}",
+            f"median phase error {np.median(errors):.1%}, at worst {max(errors):.1%}",
+        )
 
 
 def cells(arguments):
@@ -148,21 +205,40 @@ def movie(arguments):
 def speed(arguments):
     device, frame = harness.Device(arguments.device), scenes.beads()
     optics = scenes.BEADS | {"distance": scenes.BEADS_DISTANCE}
-    ours = device.seconds(lambda: sg.hologram(frame, **optics, device=arguments.device), 3)[0]
+    margin = margins(frame.shape, Optics(**scenes.BEADS), scenes.BEADS_DISTANCE)
+    padded = np.ones((1, *np.add(frame.shape, 2 * np.array(margin))), np.complex64)
+    for name, distance in (("given", scenes.BEADS_DISTANCE), ("found", None)):
+        solve = partial(
+            sg.hologram, frame, **scenes.BEADS, distance=distance, device=arguments.device
+        )
+        solve()
+        runs = [(device.seconds(solve, 1)[0], fft_pair_time(device, padded)) for _ in range(7)]
+        seconds, pairs = np.median([(ours, ours / pair) for ours, pair in runs], axis=0)
+        yield f"the beads, distance {name}", f"{pairs:.0f} FFT pairs ({seconds:.1f} s)"
+    solve = partial(sg.hologram, frame, **optics, device=arguments.device)
     plain = device.seconds(lambda: plain_hologram(frame, **optics))[0]
-    yield "the beads at the known distance", f"{plain / ours:.1f}× the baseline ({ours:.1f} s)"
+    yield "the baseline, distance given", f"{plain / device.seconds(solve, 3)[0]:.1f}× as long"
+    tracemalloc.start()
+    solve()
+    yield "host memory", f"{tracemalloc.get_traced_memory()[1] / frame.size:.0f} bytes per pixel"
+    tracemalloc.stop()
 
 
 def main():
     parser = harness.options(__doc__, trials=10)
     parser.add_argument("--dandelions", type=Path, metavar="FILE", help="that measured hologram")
-    arguments, measured = parser.parse_args(), (beads, sphere, out_of_focus, diffuser, speed)
+    parser.add_argument("--plankton", type=Path, metavar="FILE", help="the archive goldHolo.zip")
+    arguments = parser.parse_args()
+    with_data = beads, sphere, out_of_focus, laboratories, diffuser, speed
     warnings.simplefilter("ignore", sg.RecoveryWarning)
     harness.heading("case", "result")
     for case in (
         beads,
         sphere,
         out_of_focus,
+        plankton,
+        laboratories,
+        clear,
         cells,
         particles,
         dandelions,
@@ -173,7 +249,7 @@ def main():
     ):
         if arguments.only not in case.__name__:
             continue
-        if case in measured and not problems.DATA.is_dir():
+        if case in with_data and not problems.DATA.is_dir():
             harness.row(case.__name__, "not run: set SPARTA_DATA")
             continue
         for cell in case(arguments):

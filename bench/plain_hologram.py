@@ -7,13 +7,15 @@ the gradient.
 import numpy as np
 from scipy import fft
 
-from sparta_gpu.instruments.holography.illumination import flat_field_correct
+from sparta_gpu.instruments.holography.illumination import Blocks
 
 MARGIN = 32
 
 
 def plain_hologram(frame, wavelength, pixel, distance, index=1.0):
-    psi = np.sqrt(flat_field_correct(frame, np.ones(frame.shape, bool)), dtype=np.float32)
+    frames = (frame / np.median(frame))[None]
+    light = Blocks(frames, np.ones(frames.shape, bool)).background().on(frames)
+    psi = np.sqrt(frames / light, dtype=np.float32)[0]
     shape, view = np.add(psi.shape, 2 * MARGIN), np.s_[MARGIN:-MARGIN, MARGIN:-MARGIN]
     carrier, (down, across) = index / wavelength, (fft.fftfreq(size, pixel) for size in shape)
     squared = carrier**2 - down[:, None] ** 2 - across**2

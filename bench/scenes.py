@@ -13,6 +13,7 @@ SPHERE, SPHERE_DISTANCE = {"wavelength": 0.66, "pixel": 0.0851, "index": 1.33}, 
 SPHERE_PLACE = (24.16, 21.84)  # by its owners' scattering fit
 CELLS, CELLS_DISTANCE = {"wavelength": 0.532, "pixel": 1.0}, 400.0
 PARTICLES = {"wavelength": 0.532, "pixel": 2.0, "depths": np.linspace(500, 1900, 8)}
+CLEAR = {"wavelength": 0.532, "pixel": 1.0, "distance": [100.0, 300.0]}
 PHOTONS = 2000  # a pixel, in the simulations
 
 
@@ -92,3 +93,25 @@ def located(x, places):
     gaps = np.abs(regions(x, 0.3)[1][:, None] - places)
     matches = (gaps[..., 0] < 0.5) & (gaps[..., 1:].max(axis=2) <= 1)
     return matches.any(axis=0).mean(), 1 - matches.any(axis=1).mean()
+
+
+def clear_cells(seed, side=256, domes=True, within=False):
+    """Frames from CLEAR's two distances of cells 60 pixels wide and 1.5 rad high, and their phase.
+
+    They are domes or flat discs, and cover half of the field. Unless they are `within` the frame,
+    its borders cut through them.
+    """
+    rng, places = np.random.default_rng(seed), np.indices((2 * side, 2 * side))
+    view, phase = np.s_[side // 2 : side // 2 + side, side // 2 : side // 2 + side], 0.0 * places[0]
+    reach = (side / 2 + 30, 3 * side / 2 - 30) if within else (0, 2 * side)
+    while np.mean(phase[view] > 0) < 0.5:
+        radii = np.hypot(*(places - rng.uniform(*reach, (2, 1, 1)))) / 30
+        phase = np.maximum(phase, 1.5 * (radii < 1) * (1 - domes * radii**2))
+    phase = ndimage.gaussian_filter(phase, 1)
+    waves = sg.Propagation(phase.shape, **CLEAR) @ np.exp(1j * phase)
+    return rng.poisson(PHOTONS * np.abs(waves) ** 2)[:, *view], phase[view]
+
+
+def phase_error(x, phase):
+    """Relative to the size of the true phase, once the free constant is removed."""
+    return np.std(np.angle((1 + x) * np.exp(-1j * phase))) / np.sqrt(np.mean(phase**2))

@@ -4,7 +4,7 @@ from ._moved import register_moved_modules
 from .files.reading import read
 from .files.results import load_result, save_result
 from .instruments.diffraction import diffraction
-from .instruments.holography.instrument import hologram
+from .instruments.holography.call import hologram
 from .methods import TAF, Auto, SparseAltMin, Sparta, ThresholdedWF
 from .operators.adapters import as_operator, check_adjoint
 from .operators.bases import DCT, Wavelet

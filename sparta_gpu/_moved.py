@@ -3,7 +3,7 @@
 import sys
 
 MOVED_MODULES = {
-    "hologram": "instruments.holography.instrument",
+    "hologram": "instruments.holography.call",
     "monitor": "runtime.progress",
     "problem.camera": "problem.detector.settings",
     "problem.penalties": "problem.priors.penalties",

@@ -1,8 +1,8 @@
 """What `solve` returns, and how an estimate is compared with a known answer."""
 
 import warnings
-from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,22 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"fitted": {}} | state)  # pickles of 0.1.0 lack it
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the operator, which may be large or impossible to pickle."""
+        return {name: value for name, value in vars(self).items() if name != "_predictor"}
+
+    def predict(self) -> Array:
+        """The readings that the estimate implies, in the shape and on the scale of those given.
+
+        They include what the detector does, and cover the readings that were not valid.
+        """
+        if (predictor := vars(self).get("_predictor")) is None:
+            raise ValueError(
+                "this result was loaded or copied, so it no longer has its operator; call "
+                "predict() on the result that the solver returned"
+            )
+        return predictor(self)
+
     def compute(self, **options: Any) -> "Result":
         """Evaluate the lazy result of a Dask array, solving each chunk once."""
         return self
@@ -79,6 +95,21 @@ class Result:
         if isinstance(self.success, np.ndarray):
             return f"<Result: {self.success.sum()} of {self.success.size} recovered, {where}>"
         return f"<Result: not computed yet, {where}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WithReadings(Result):
+    """A result on its way to the caller, whose predicted readings cannot be had from x alone."""
+
+    readings: Array = None  # (signals, m)
+
+
+def predicting(result: Result, predictor: Callable[[Result], Array]) -> Result:
+    """The result as the caller gets it. The predictor is no field, so `asdict` leaves it out."""
+    if isinstance(result, WithReadings):
+        result = Result(**{one.name: getattr(result, one.name) for one in fields(Result)})
+    vars(result)["_predictor"] = predictor
+    return result
 
 
 def warn_of_failures(result: Result, stacklevel: int = 3) -> None:
@@ -109,7 +140,13 @@ def columns_of(result: Result) -> Columns:
 
 def stacked(fitted: list[dict[str, Any]], batch: tuple[int, ...]) -> dict[str, Any]:
     """`Result.fitted`, from one dictionary per signal."""
-    arrays = {name: np.array([one[name] for one in fitted], float) for name in (fitted or [{}])[0]}
+    shapes = {name: np.shape(value) for one in fitted for name, value in one.items()}
+    arrays = {  # a resumed run's first chunks may come from a release that fitted less
+        name: np.array(
+            [one[name] if name in one else np.full(shape, np.nan) for one in fitted], float
+        )
+        for name, shape in shapes.items()
+    }
     shaped = {name: rows.reshape((*batch, *rows.shape[1:])) for name, rows in arrays.items()}
     return {name: value if value.ndim else float(value) for name, value in shaped.items()}
 
@@ -135,8 +172,8 @@ def split(result: Result) -> list[Result]:
     """A result with one batch axis, as results for batches of one."""
 
     def row(i: int) -> Result:
-        fields = {name: getattr(result, name)[i : i + 1, ...] for name in ("x", *PER_SIGNAL)}
-        return replace(result, **fields, fitted={n: v[i : i + 1] for n, v in result.fitted.items()})
+        values = {name: getattr(result, name)[i : i + 1, ...] for name in ("x", *PER_SIGNAL)}
+        return replace(result, **values, fitted={n: v[i : i + 1] for n, v in result.fitted.items()})
 
     return [row(i) for i in range(len(result.success))]
 
@@ -148,7 +185,13 @@ def joined(parts: list[Result], batch: tuple[int, ...]) -> Result:
     columns = {name: [value for one in each for value in one[name]] for name in COLUMNS}
     where = describe_places({(part.device, part.kernels) for part in parts})
     x = xp.reshape(x, (*batch, *x.shape[1:]))
-    return shaped(x, columns, batch, **where, settings=parts[0].settings)
+    result = shaped(x, columns, batch, **where, settings=parts[0].settings)
+    readings = [part.readings for part in parts if isinstance(part, WithReadings)]
+    if not readings:
+        return result
+    return WithReadings(
+        **vars(result), readings=xp.concat(readings) if readings[1:] else readings[0]
+    )
 
 
 def relative_error(estimate: Array, truth: Array, *, ndim: int | None = None) -> Any:

@@ -33,6 +33,34 @@ class FISTA:
     tracking = 0.05
 
 
+class Splitting:
+    """Tuned on the holograms of `bench.holograms`."""
+
+    min_pull = 0.13  # from 0.08 to 0.2 little changes; broad objects take steps in proportion
+    firmness = 4  # the pull over the relative residual
+    share = 0.5  # the pull on the values, relative to that on the wave and the differences
+    relax = 1.7  # of each update; at 2 the iteration no longer contracts
+    tracking = 0.2  # the share of the way to its goal that the level moves in a step
+    # The limits for one step at a fixed point: an entry's move over the level, under a weight that
+    # follows the noise and under a fixed one; the relative change of ‖z‖, and that of the level.
+    max_move, max_growth, max_change = (0.05, 0.22), 0.003, 0.02
+    usual_steps = 20  # after these the limit on moves is raised in proportion
+    level_interval = 3  # steps between two measurements of the background, which cost a gradient
+    clean = 2e-3  # below this residual the readings may be exact, and FISTA reaches them sooner
+
+
+class Phase:
+    """Clear objects. Tuned on measured HeLa cells, a measured beam and simulated cells."""
+
+    variation = 1 / 6  # total variation's weight over that of the curvature
+    knee = 0.01  # radians per pixel; steeper slopes are penalised less, so cells keep their height
+    flat = 0.004, 0.01  # a slope and a curvature below which the penalties are quadratic
+    outside = 0.1  # total variation's weight beyond the frame, where objects may go on
+    typical = 0.03  # the slope and the curvature that the preconditioner assumes
+    goal = 1.5e-3  # the change in one step, over the phase's own size
+    max_steps = 150
+
+
 class AMP:
     damping = 0.7  # the share taken of a GAMP or noise update; structured matrices need it
     isometry_damping = 0.85  # the same for VAMP, which is steadier
@@ -144,6 +172,60 @@ class Verdict:
     max_missing = 0.06  # the size of those entries, relative to x, that a success may leave
     max_shrunk = 0.2  # the same under a penalty or for plain Fourier data, which leave more
     nonlinear = 0.9, 0.7  # loss ratios below which |field|² or √|field| fits better than |field|
+
+
+class Prediction:
+    every = 7  # one block in so many is hidden
+    stagger = 3  # blocks by which the next row of them is shifted, so that no two touch
+    clearly = 0.85  # the ratio of two errors from which the difference matters
+    sigmas = 2.5  # standard errors from which it is not chance
+    beyond_chance = 0.4  # a ratio that needs no such test; a small object may lie in one group
+    groups = 40  # fewer could not show a difference of 2.5 standard errors
+    ladder = 2.5, 3  # the factor between the weights that are tried, and the most steps
+    worthwhile = 0.95  # the ratio of two errors from which another weight is taken
+
+
+class Rings:
+    """Tuned, as `Focus` and `Trials` are, on 32 plankton frames and those of `bench.holograms`."""
+
+    # The width in log frequency of the mean that rings stand out from, and the weight of what then
+    # shows. The narrow one ignores the object's own spectrum; the wide one finds near objects.
+    scales = (0.1, 1.0), (0.3, 0.6)
+    reach = 0.5  # of the frame's side; the fringes of finer detail fall beyond the frame
+    any_phase = 0.55  # the weight of rings at any phase, against those of an absorbing object
+    kept = 0.9  # the share of the gradient's power that binning keeps while the distance is open
+
+
+class Focus:
+    proposals = 5, 2  # the peaks of the rings and of the sharpness that are tried in a search
+    rivals = 3  # the peaks of the rings that are tried against a given distance
+    apart = 0.2  # between the logarithms of two distances that are different answers
+    step = 0.18  # in the logarithm, between the trials around the best proposal
+    prediction = 12.0  # standard deviations of the rings that a factor e in the error is worth
+    margin = 1.0  # in the same unit: by how much a distance must lead, to count as found
+    handicap = 0.5  # and by how much a peak of the sharpness must lead one of the rings
+    near, far = 0.03, 0.08  # relative errors: one is never remarked on, one can be out of focus
+    # The planes on each side of one, their spacing in log distance, and the ratio of the errors at
+    # which they are needed: for a first look, and to decide. Measured droplets reach 0.72, and
+    # single objects 0.8.
+    depths = (1, 0.2, 0.9), (4, 0.09, 0.78)
+
+
+class Trials:
+    side = 128  # pixels; the choices hardly improve with more
+    spare = 1.4  # a frame with up to this multiple of side² pixels is not cut
+    fringe = 8  # bins in the radius of a point's first fringe
+    steps = 16  # of splitting
+    # The side of the hidden blocks in bins, and the steps for a clear object. From 4 to 8 bins the
+    # choices are the same. But wide gaps and few steps would both favour too smooth a phase.
+    usual, fine = (6, 10), (3, 30)
+    heat = 3, 0.7  # the weights start this much higher, and that excess falls by this per step
+    # The usual weights, over the frame's contrast: of total variation and l1 for a sparse object,
+    # of total variation for an absorbing one, and of the curvature for a clear one.
+    sparse, absorbing, clear = (0.125, 0.05), 0.06, 0.1
+    # The most that the contrast, and a clear object's usual weight, are taken to be. More is from
+    # opaque objects, caustics or uneven light, which call for no more smoothing.
+    max_contrast, max_clear = 0.25, 0.008
 
 
 class Advice:

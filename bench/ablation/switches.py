@@ -70,6 +70,8 @@ def number(group, name, factor, touched, off):
             return value.__get__() if hasattr(value, "__get__") else value  # patched twice
 
     def moved(old):
+        if isinstance(old, tuple):
+            return tuple(map(moved, old))
         if isinstance(old, int):
             return max(1, round(old * factor))
         return 1 - (1 - old) / factor if 0.6 < old < 1 else old * factor

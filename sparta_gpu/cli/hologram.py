@@ -78,19 +78,19 @@ def _parse_depths(text: str | None) -> list[Any] | None:
 def add_options(parser: argparse.ArgumentParser) -> None:
     add_frames(parser, "FRAME", "camera intensities").required = False  # see `run`
     group = parser.add_argument_group("the optics")
-    add, either = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add = group.add_argument
     add("--wavelength", required=True, help="in vacuum, such as 0.532 or 532nm")
     add(
         "--pixel",
         required=True,
         help="the camera's pitch over the magnification; ROWS,COLUMNS if the two spacings differ",
     )
-    either(
+    add(
         "--distance",
         help="from the object to the frame; LOW:HIGH to search; D1,D2,... for one object in "
-        "several frames (default: found)",
+        "several frames, or with --depths each camera's offset from the first (default: found)",
     )
-    either("--depths", help="the planes of a volume: D1,D2,... or FIRST:LAST:COUNT")
+    add("--depths", help="the planes of a volume: D1,D2,... or FIRST:LAST:COUNT")
     add("--index", type=float, default=1.0, help="refractive index of the medium (default: 1)")
     add(
         "--background",
@@ -144,11 +144,14 @@ def run(options: argparse.Namespace) -> int:
     median = options.background == [MEDIAN] and not Path(MEDIAN).exists()
     if options.background and not median:
         _attach_background(inputs, options.background, A.out_shape)
+    settings = job_settings(options, A.in_shape, PRIOR)
+    if inputs.resumed and inputs.resumed.get("prior") == repr(PRIOR):  # the default of 0.2.0
+        settings["prior"] = settings["prior"] or PRIOR
     job = Holography(
         *(shape, inputs.sample("y").dtype, optics, placement),
         background=MEDIAN if median else None,
         top_k=bool(inputs.resumed) and "prior" not in inputs.resumed,  # as in release 0.1.0
-        **job_settings(options, A.in_shape, PRIOR),
+        **settings,
     )
     model = {"distance": distance, "depths": depths, "search": bool(placement.search)}
     return run_batch(options, inputs, job, model, pixel=optics.pixel, unit=optics.unit, carrier=1)

@@ -137,6 +137,9 @@ class Diffraction(Instrument):
             solution = add_notes(solution, [note] * len(solution.message))
         return solution
 
+    def predict(self, x: Array, fitted: dict[str, Any], offset: Array | None) -> Array:
+        return self._roll(super().predict(x, fitted, offset), back=True)
+
     def draw(self, frames: Frames, result: Result) -> Any:
         (y, *_), (valid, *_) = self._on_host(next(self.prepare(frames)).frames)
         amplitudes = np.maximum(y, 0) ** (0.5 if self.request.measured == "intensity" else 1)
@@ -150,10 +153,10 @@ class Diffraction(Instrument):
         valid = np.broadcast_to(True if frames.valid is None else to_host(frames.valid), y.shape)
         return y.reshape(-1, *self.shape), valid.reshape(-1, *self.shape)
 
-    def _roll(self, rows: Array) -> Array:
+    def _roll(self, rows: Array, back: bool = False) -> Array:
         if rows is None or self.centre is None:
             return rows
-        backend, shifts = backend_of(rows), tuple(-index for index in self.centre.place)
+        backend, shifts = backend_of(rows), tuple(i if back else -i for i in self.centre.place)
         with backend.scope():
             patterns = backend.xp.reshape(rows, (-1, *self.shape))
             rolled = backend.xp.roll(patterns, shifts, axis=tuple(range(1, patterns.ndim)))

@@ -13,7 +13,8 @@ from ..problem.problem import Problem
 from ..search.fourier.search import search_patterns
 from ..search.multistart import MultiStart, StartGroup, restart_schedule
 from ..solvers.loop import Run
-from ..verdict.criteria import Verdict
+from ..solvers.refinement import minimise
+from ..verdict.criteria import Verdict, assess
 from .base import Method
 
 
@@ -45,6 +46,8 @@ class Auto(Method):
     def recover(self, problem: Problem, run: Run) -> tuple[Array, list[Verdict]]:
         if problem.spectrum is not None:
             return search_patterns(problem, run, self.restarts)
+        if problem.prior.by_prediction:  # trials have tested it, and a reference wave guides it
+            return _minimise_once(problem, run)
         count = 1 + self._restarts(problem)
         best = MultiStart(problem, run, count)
         schedule = self._schedule(problem, count)
@@ -74,3 +77,10 @@ class Auto(Method):
         else:
             step, least = model.m * limits.fft_work, limits.min_for_operator
         return min(max(int(limits.work // step), least), limits.max_count)
+
+
+def _minimise_once(problem: Problem, run: Run) -> tuple[Array, list[Verdict]]:
+    if problem.detector.calibrates:  # the first guess at clipped readings is one for speckle
+        problem = problem.review(problem.field(problem.zeros()))
+    z, reports = assess(minimise(problem, run, problem.x0))
+    return z, [report.verdict() for report in reports]

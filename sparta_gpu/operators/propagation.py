@@ -2,25 +2,17 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..arrays import checks
-from ..arrays.backend import Array, Backend, numpy_dtype, to_host
+from ..arrays.backend import Array, Backend, to_host
 from ..arrays.units import to_common_unit
-from .protocol import Operator, at_precision, frame_axis
+from .convolution import Convolution, Convolving
+from .protocol import at_precision, frame_axis
 from .structure import Band, Geometry, Structure
-
-
-def sines_squared(shape: tuple[int, ...], pitch: Any) -> np.ndarray:
-    """(λ f)² at each frequency, as an array of this shape. Waves above 1 are evanescent.
-
-    `pitch` is the pixel's size in wavelengths: one number, or one per axis.
-    """
-    pitches = np.broadcast_to(pitch, len(shape))
-    axes = [np.fft.fftfreq(size, step) ** 2 for size, step in zip(shape, pitches, strict=True)]
-    return axes[0] if len(axes) == 1 else axes[0][:, None] + axes[1]
 
 
 def checked_lengths(name: str, value: Any) -> np.ndarray:
@@ -40,7 +32,7 @@ def check_pixel(pixel: Any, ndim: int) -> float | tuple[float, ...]:
     return sizes[0] if len(set(sizes)) == 1 else tuple(sizes)
 
 
-class _AngularSpectrum(Operator):
+class _AngularSpectrum(Convolving):
     """Waves between a frame and planes that may extend beyond it."""
 
     dtype = np.dtype(np.complex128)
@@ -76,61 +68,59 @@ class _AngularSpectrum(Operator):
         return self.out_shape[-len(self._plane) :]
 
     def _sines_squared(self) -> np.ndarray:
-        return np.ravel(sines_squared(self._plane, np.divide(self._pixel, self._wavelength)))
+        """(λ f)² at the frequencies from zero to Nyquist's. Waves above 1 are evanescent."""
+        pitches = np.broadcast_to(np.divide(self._pixel, self._wavelength), len(self._plane))
+        axes = [np.fft.rfftfreq(*axis) ** 2 for axis in zip(self._plane, pitches, strict=True)]
+        return axes[0] if len(axes) == 1 else axes[0][:, None] + axes[1]
 
-    def _transfer(self, backend: Backend, like: np.dtype, conjugate: bool = False) -> Array:
+    def _transfer(self, backend: Backend, dtype: np.dtype[Any], distances: np.ndarray) -> Array:
+        """Shape (1, distances, frequencies). It is even, so only one quadrant is computed."""
+        squared, real = 1 - self._sines_squared(), at_precision("f", dtype)
+        lag, decay = np.sqrt(np.maximum(squared, 0)) - 1, np.sqrt(np.maximum(-squared, 0))
+        quadrants = np.empty((distances.size, *squared.shape), dtype)
+        for quadrant, distance in zip(quadrants, distances / self._wavelength, strict=True):
+            cycles = distance * lag
+            phase = (2 * np.pi * (cycles - np.rint(cycles))).astype(real)
+            damping = (2 * np.pi * abs(distance) * decay).astype(real)
+            damping[damping > 40] = np.inf  # an exact zero, since subnormal numbers are slow
+            size = np.exp(-damping)
+            quadrant.real, quadrant.imag = size * np.cos(phase), size * np.sin(phase)
+        whole = backend.array(quadrants)
+        for axis, size in enumerate(self._plane, 1):
+            mirrored = np.minimum(np.arange(size), size - np.arange(size))
+            whole = backend.xp.take(whole, backend.array(mirrored), axis=axis)
+        return backend.xp.reshape(whole, (1, distances.size, math.prod(self._plane)))
+
+    def _legs(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """The distances to the frames, and those back to the planes; None where there is no leg."""
+        return self._distances, None
+
+    def _convolution(self, backend: Backend, like: np.dtype[Any]) -> Convolution:
         dtype = at_precision("c", like)
 
-        def build() -> Array:
-            squared = 1 - self._sines_squared()
-            real, imaginary = np.sqrt(np.maximum(squared, 0)), np.sqrt(np.maximum(-squared, 0))
-            planes = np.empty((self._distances.size, squared.size), dtype)
-            for plane, distance in zip(planes, self._distances, strict=True):
-                cycles = 2 * np.pi * distance / self._wavelength
-                damping = abs(cycles) * imaginary
-                damping[damping > 40] = np.inf  # an exact zero, since subnormal numbers are slow
-                plane[:] = np.exp(-damping) * np.exp(
-                    (-1j if conjugate else 1j) * cycles * (real - 1)
-                )
-            return backend.array(planes)
-
-        return self._remember((backend, dtype), build)
-
-    def _fft(
-        self, backend: Backend, rows: Array, inverse: bool = False, overwrite: bool = True
-    ) -> Array:
-        """An unscaled FFT of each row. Multiply by `_deferred_scale` once per round trip."""
-        xp, plane = backend.xp, self._plane
-        images = backend.array(rows, at_precision("c", numpy_dtype(rows)))
-        images = xp.reshape(images, (*rows.shape[:-1], *plane))
-        return xp.reshape(
-            backend.transforms.fft_deferred_scale(images, len(plane), inverse, overwrite),
-            rows.shape,
-        )
-
-    def _deferred_scale(self, backend: Backend) -> float:
-        return backend.transforms.deferred_scale(self._plane) ** 2
-
-    def _crop(self, backend: Backend, planes: Array, batch: tuple[int, ...]) -> Array:
-        lead = self.out_shape[: len(self.out_shape) - len(self._plane)]
-        planes = backend.xp.reshape(planes, (*batch, *lead, *self._plane))
-        return planes[(..., *self._geometry.view(self._plane))]
-
-    def _frame_spectra(self, backend: Backend, rows: Array) -> Array:
-        """The FFT of each frame padded with zeros, shape (batch, frames, frequencies)."""
-        xp, plane, margins = backend.xp, self._plane, self._geometry.margins
-        frame = self._frame
-        count = math.prod(self.out_shape) // math.prod(frame)
-        frames = xp.reshape(rows, (rows.shape[0], count, *frame))
-        if any(margins):
-            frames = backend.kernels.pad(frames, plane, margins)
-        flat = xp.reshape(frames, (rows.shape[0], count, math.prod(plane)))
-        return self._fft(backend, flat, overwrite=any(margins))
+        transfers = [
+            None
+            if distances is None
+            else self._remember(
+                (backend, dtype, leg), partial(self._transfer, backend, dtype, distances)
+            )
+            for leg, distances in enumerate(self._legs())
+        ]
+        margins = self._geometry.margins or (0,) * len(self._plane)
+        pixels = np.broadcast_to(self._pixel, len(self._plane))
+        areas = self._wavelength * np.abs(self._distances)[None, :, None] / pixels**2
+        return Convolution(backend, self._plane, margins, transfers[0], transfers[1], areas)
 
     def _structure(self) -> Structure:
-        gain, passed = float(self._distances.size), float(np.mean(self._sines_squared() <= 1))
-        share = passed * math.prod(self._frame) / math.prod(self.in_shape)
-        return Structure(gram=gain) if share == 1 else Structure(band=Band(gain, share))
+        gain = float(math.prod(leg.size for leg in self._legs() if leg is not None))
+        passed = self._sines_squared() <= 1
+        for size in self._plane:  # each frequency also stands for its negative
+            twice = np.bincount(np.minimum(np.arange(size), size - np.arange(size)))
+            passed = np.einsum("i,i...", twice, passed)
+        share = passed / math.prod(self._plane) * math.prod(self._frame) / math.prod(self.in_shape)
+        if share == 1:
+            return Structure(gram=gain)
+        return Structure(band=Band(gain, float(share)))
 
     def _twins(self, x: Array) -> Iterator[Array]:
         """None: a mirrored object casts a mirrored pattern."""
@@ -184,20 +174,6 @@ class Propagation(_AngularSpectrum):
     def _frame_parameters(self, indices: list[int]) -> dict[str, Any]:
         return {"distance": self._distances[indices]}
 
-    def forward(self, x: Array) -> Array:
-        backend, rows, batch = self._rows(x, self.in_shape)
-        transfer = self._transfer(backend, numpy_dtype(rows))
-        spectrum = self._fft(backend, rows, overwrite=False)
-        spectra = backend.kernels.modulate(transfer, spectrum, self._deferred_scale(backend))
-        return self._crop(backend, self._fft(backend, spectra, True), batch)
-
-    def adjoint(self, y: Array) -> Array:
-        backend, rows, batch = self._rows(y, self.out_shape)
-        transfer = self._transfer(backend, numpy_dtype(rows))
-        spectra = self._frame_spectra(backend, rows)
-        spectrum = backend.kernels.demodulate(transfer, spectra, self._deferred_scale(backend))
-        return backend.xp.reshape(self._fft(backend, spectrum, True), (*batch, *self.in_shape))
-
 
 class Volume(_AngularSpectrum):
     """The wave that D planes cast together on one frame: the sum of their `Propagation`.
@@ -212,6 +188,7 @@ class Volume(_AngularSpectrum):
     """
 
     _geometry = Geometry(layered=True)
+    _cameras: np.ndarray | None = None  # how much further each frame is, if there are several
 
     def __init__(
         self,
@@ -229,26 +206,18 @@ class Volume(_AngularSpectrum):
         self._set_parameters(depths, margin)
 
     def _parameter_values(self) -> dict[str, Any]:
-        return {"depths": self._distances, "margin": self._geometry.margins}
+        margins = self._geometry.margins
+        return {"depths": self._distances, "margin": margins, "cameras": self._cameras}
 
-    def _set_parameters(self, depths: Any, margin: Any) -> None:
+    def _set_parameters(self, depths: Any, margin: Any, cameras: Any = None) -> None:
         plane = self._set_margin(margin)
         self._distances = checked_lengths("depths", depths).reshape(-1)
         if len(set(self._distances)) < self._distances.size:
             raise ValueError(f"depths must all differ, but they are {depths!r}")
-        self.in_shape = (self._distances.size, *plane)
+        self.in_shape, self.out_shape = (self._distances.size, *plane), self._frame
+        self._cameras = None if cameras is None else checked_lengths("distance", cameras).ravel()
+        if self._cameras is not None:
+            self.out_shape = (self._cameras.size, *self._frame)
 
-    def forward(self, x: Array) -> Array:
-        backend, rows, batch = self._rows(x, self.in_shape)
-        back = self._transfer(backend, numpy_dtype(rows), conjugate=True)
-        planes = backend.xp.reshape(rows, (rows.shape[0], *back.shape))
-        spectra = self._fft(backend, planes, overwrite=False)
-        spectrum = backend.kernels.demodulate(back, spectra, self._deferred_scale(backend))
-        return self._crop(backend, self._fft(backend, spectrum, True), batch)
-
-    def adjoint(self, y: Array) -> Array:
-        backend, rows, batch = self._rows(y, self.out_shape)
-        back = self._transfer(backend, numpy_dtype(rows), conjugate=True)
-        spectrum = self._frame_spectra(backend, rows)[:, 0, :]
-        spectra = backend.kernels.modulate(back, spectrum, self._deferred_scale(backend))
-        return backend.xp.reshape(self._fft(backend, spectra, True), (*batch, *self.in_shape))
+    def _legs(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        return self._cameras, -self._distances

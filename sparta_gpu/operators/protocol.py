@@ -157,8 +157,8 @@ class Operator(ABC):
 
 
 def frame_axis(A: Operator) -> tuple[int, ...]:
-    """(number of frames,) if the readings have more axes than the signal, and otherwise ()."""
-    return A.out_shape[:1] if len(A.out_shape) > len(A.in_shape) else ()
+    """(number of frames,) if the readings have more axes than a plane of the signal; else ()."""
+    return A.out_shape[:1] if len(A.out_shape) > len(A.in_shape) - A._geometry.layered else ()
 
 
 @singledispatch

@@ -190,6 +190,8 @@ class Prior(ABC):
     # Readings whose field is below this share of the amplitude are left out of the gradient.
     truncation: ClassVar[float] = 0.0
     fitted_names: ClassVar[tuple[str, ...]] = ()
+    # Whether an instrument has chosen it by prediction. The instrument then also gives the verdict.
+    by_prediction: ClassVar[bool] = False
 
     @abstractmethod
     def shrink(

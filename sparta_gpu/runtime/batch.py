@@ -1,5 +1,6 @@
 """Cutting a batch into chunks that fit, on the device that was asked for."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -7,7 +8,7 @@ from typing import Any
 
 from .. import figures
 from ..arrays import checks
-from ..arrays.backend import Array, Backend, common_backend, select
+from ..arrays.backend import Array, Backend, backend_of, common_backend, select
 from ..arrays.out_of_memory import is_out_of_memory
 from ..operators.protocol import runnable
 from ..result import COLUMNS, Columns, Result, shaped
@@ -22,6 +23,8 @@ from .sequence import Sequence
 
 class Job:
     """What every chunk shares, A above all. To Dask it is one value, held once per worker."""
+
+    keeps_readings = False  # whether `solve` returns `WithReadings`, in place of `predict`
 
     def __init__(
         self, request: Request, device: str | None = None, max_memory: int | None = None
@@ -43,6 +46,16 @@ class Job:
         `read(start, stop)` gives their frames. Returns remarks for the command line to print.
         """
         return []
+
+    def predict(self, x: Array, fitted: dict[str, Any], offset: Array | None) -> Array:
+        """The readings of the estimates x, shape (signals, m). `offset` is as in `Frames`."""
+        backend = backend_of(x)
+        field = backend.xp.reshape(
+            runnable(self.request.operator, backend).forward(x),
+            (x.shape[0], math.prod(self.request.operator.out_shape)),
+        )
+        field = field if offset is None else field + backend.array(offset, self.request.field_dtype)
+        return self.request.read_out(field, fitted)
 
     def draw(self, frames: Frames, result: Result) -> Any:
         """A Matplotlib figure of the first signal. Both arguments have one batch axis."""

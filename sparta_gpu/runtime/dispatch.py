@@ -13,6 +13,7 @@ from ..arrays.masks import split_mask
 from ..result import Result
 from .batch import Job
 from .frames import Frames, check_frames, check_mask
+from .prediction import with_predictor
 from .progress import Monitor, Progress
 from .readings import BLOCK_READINGS, add_notes, screen
 
@@ -67,7 +68,7 @@ def dispatch(
         if callback is not None or progress:
             raise ValueError("callback and progress do not work with a Dask array; use Dask's own")
         job.calibrate(read, frames.y.shape[0])
-        return solve_lazily(job, frames, batch)
+        return solve_lazily(job, frames, batch, tuple(y.shape))
     home = common_backend(job.request.operator._stored, y)
     if frames.y.shape[1] > BLOCK_READINGS:  # screening then copies a whole signal
         job.require_memory(home.solver)
@@ -81,7 +82,7 @@ def dispatch(
             result = replace(result, x=home.array(result.x))
     if not batch and result.status == "invalid":
         raise ValueError(f"y cannot be used: {result.message}")
-    return result
+    return with_predictor(result, job, frames.offset, tuple(y.shape))
 
 
 def _convert_estimates(

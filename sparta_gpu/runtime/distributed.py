@@ -6,6 +6,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
@@ -15,9 +16,10 @@ import numpy as np
 
 from ..arrays.backend import Array, to_host
 from ..arrays.masks import split_mask
-from ..result import PER_SIGNAL, Result, describe_places, stacked, warn_of_failures
+from ..result import PER_SIGNAL, Result, WithReadings, describe_places, stacked, warn_of_failures
 from .batch import Job
 from .frames import Frames
+from .prediction import with_predictor
 from .progress import Monitor
 from .readings import add_notes, screen
 from .threads import one_thread
@@ -51,7 +53,9 @@ def solve_block(job: Job, *arrays: Array) -> Result:
     with one_thread():
         batch = (frames.y.shape[0],)
         result = job.solve(frames, batch, Monitor())
-    return replace(result, x=to_host(result.x))
+    names = {"x", "readings"} & vars(result).keys()
+    on_host: dict[str, Any] = {name: to_host(getattr(result, name)) for name in names}
+    return replace(result, **on_host)
 
 
 def _solve_raw_block(job: Job, *arrays: Array) -> Result:
@@ -67,17 +71,24 @@ class LazyResult(Result):
     """A result whose arrays are Dask arrays."""
 
     _places: tuple[Any, ...] = ()
+    _readings: Array = None  # if the job keeps them
+    _with_predictor: Callable[[Result], Result] | None = None
+
+    def predict(self) -> Array:
+        return self.compute().predict()
 
     def compute(self, **options: Any) -> Result:
         lazy = {name: getattr(self, name) for name in ("x", "fitted", *PER_SIGNAL)}
-        values, places = dask.compute(lazy, self._places, **options)
+        values, places = dask.compute(lazy | {"readings": self._readings}, self._places, **options)
+        readings = values.pop("readings")
         if self.success.ndim == 0:
             values |= {name: np.asarray(values[name]).tolist() for name in PER_SIGNAL}
             values["fitted"] = stacked([values["fitted"]], ())
             values["history"] = np.array(values["history"])
         result = Result(**values, **describe_places(places), settings=self.settings)
         warn_of_failures(result)
-        return result
+        result = result if readings is None else WithReadings(**vars(result), readings=readings)
+        return self._with_predictor(result) if self._with_predictor else result
 
 
 def _place_of(result: Result) -> tuple[str, str]:
@@ -106,8 +117,10 @@ def _share(job: Job) -> Any:
     return _send(client, job)
 
 
-def solve_lazily(job: Job, frames: Frames, batch: tuple[int, ...]) -> Result:
-    """`frames.y` is a Dask array of rows; each of its chunks becomes one task."""
+def solve_lazily(
+    job: Job, frames: Frames, batch: tuple[int, ...], shape: tuple[int, ...]
+) -> Result:
+    """`frames.y` is a Dask array of rows, which had this shape. Each chunk becomes one task."""
     request, y, shipped = job.request, frames.y.rechunk({1: -1}), _share(job)
     sizes = y.chunks[0]
 
@@ -130,6 +143,7 @@ def solve_lazily(job: Job, frames: Frames, batch: tuple[int, ...]) -> Result:
         ]
         return da.concatenate(pieces).reshape((*batch, *shape))
 
+    real = np.finfo(request.dtype).dtype
     return LazyResult(
         x=gather(attrgetter("x"), request.operator.in_shape, request.dtype),
         **{name: gather(attrgetter(name), (), dtype) for name, dtype in PER_SIGNAL.items()},
@@ -141,6 +155,8 @@ def solve_lazily(job: Job, frames: Frames, batch: tuple[int, ...]) -> Result:
         kernels="chosen by each worker",
         settings=job.settings(),
         _places=tuple(dask.delayed(_place_of)(task) for task in tasks),
+        _readings=gather(attrgetter("readings"), y.shape[1:], real) if job.keeps_readings else None,
+        _with_predictor=partial(with_predictor, job=job, offset=frames.offset, shape=shape),
     )
 
 

@@ -11,7 +11,7 @@ from ..arrays.backend import Array, backend_of, numpy_dtype
 from ..methods import Method, method_from
 from ..operators.adapters import as_operator, from_functions, is_function_pair
 from ..operators.bases import Basis
-from ..operators.protocol import Operator, at_precision
+from ..operators.protocol import Operator, at_precision, frame_axis
 from ..problem.constraints import Constraint, Nonnegative, OneModulus
 from ..problem.detector.base import Effect
 from ..problem.detector.outliers import Outliers
@@ -52,7 +52,11 @@ class Request:
 
     @property
     def effects(self) -> tuple[Effect, ...]:
-        return (Outliers(),) if self.detector is None else self.detector._effects(self.measured)
+        effects = (Outliers(),) if self.detector is None else self.detector._effects(self.measured)
+        # In a measured image the largest errors lie on the objects, and are no outliers.
+        return tuple(
+            e for e in effects if not (self.prior.by_prediction and isinstance(e, Outliers))
+        )
 
     @property
     def scaling(self) -> Scaling:
@@ -64,6 +68,25 @@ class Request:
         for effect in self.effects:
             shapes |= effect.fitted_shapes(self.operator)
         return shapes
+
+    def read_out(self, field: Array, fitted: dict[str, Any]) -> Array:
+        """What the detector reads, on average, from fields of shape (signals, m)."""
+        backend, camera = backend_of(field), self.detector
+        y = backend.xp.abs(field) ** (2 if self.measured == "intensity" else 1)
+        if camera is None:
+            return y
+        frames = (*frame_axis(self.operator), 1)[0]
+
+        def level(name: str, otherwise: float) -> Array:
+            value = fitted.get(name, getattr(camera, name) or otherwise)
+            rows = np.reshape(value, (y.shape[0], frames, 1) if name in fitted else (1, -1, 1))
+            return backend.array(rows, numpy_dtype(y))
+
+        images = backend.xp.reshape(y, (y.shape[0], frames, y.shape[1] // frames))
+        images = level("exposure", 1) * images + level("dark", 0)
+        return backend.xp.reshape(
+            backend.xp.minimum(images, camera.saturation or math.inf), y.shape
+        )
 
     def settings(self) -> dict[str, Any]:
         plain = ("k", "measured", "signal", "tol", "max_iter", "seed")

@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 from sparta_kernels.portable import PortableKernels as Kernels
 
 from .. import tuning
-from ..arrays.backend import Array, to_host
+from ..arrays.backend import Array
 from ..arrays.rows import PerSignal
 from ..problem.problem import Problem, gradient_noise, relative
-from .loop import Run, StoppingRule, StopReason
+from .loop import Run, StoppingRule, StopReason, settle
 
 
 class FISTAState(NamedTuple):
@@ -55,17 +55,10 @@ def step(problem: Problem, state: FISTAState) -> FISTAState:
 
 
 def descend(problem: Problem, run: Run, state: FISTAState) -> tuple[FISTAState, list[StopReason]]:
-    """Iterate to a minimum. Only a signal that also fits to the tolerance has REACHED."""
-    distance = problem.xp.where(state.residual <= problem.tol, 0.0, problem.per_signal(1))
-    state = state._replace(extrapolated=state.z, age=problem.per_signal(0), distance=distance)
+    state = state._replace(extrapolated=state.z, age=problem.per_signal(0))
     limits = tuning.FISTA
     rule = StoppingRule(limits.goal, *limits.patience, limits.max_steps, or_residual=True)
-    state, reasons = run.iterate(problem, state, step, rule)
-    inexact = to_host(state.residual > problem.tol).tolist()
-    return state, [
-        StopReason.STALLED if reason is StopReason.REACHED and short else reason
-        for reason, short in zip(reasons, inexact, strict=True)
-    ]
+    return settle(problem, run, state, step, rule)
 
 
 def reweight(problem: Problem, state: FISTAState) -> FISTAState:

@@ -176,3 +176,20 @@ class Run:
             return StopReason.STOPPED
         exhausted = len(tracker.history) + copies > self.max_iter
         return StopReason.OUT_OF_ITERATIONS if exhausted else None
+
+
+def settle(
+    problem: Problem,
+    run: Run,
+    state: State,
+    step: Callable[[Problem, State], State],
+    rule: StoppingRule,
+) -> tuple[State, list[StopReason]]:
+    """Iterate to a penalised minimum. Only a signal that also fits to the tolerance has REACHED."""
+    distance = problem.xp.where(state.residual <= problem.tol, 0.0, problem.per_signal(1e5))
+    state, reasons = run.iterate(problem, state._replace(distance=distance), step, rule)
+    inexact = to_host(state.residual > problem.tol).tolist()
+    return state, [
+        StopReason.STALLED if reason is StopReason.REACHED and short else reason
+        for reason, short in zip(reasons, inexact, strict=True)
+    ]

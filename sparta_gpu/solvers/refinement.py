@@ -1,4 +1,4 @@
-"""Refining a start: HTP or FISTA, with the detector reviewing the readings at each stall."""
+"""Refining a start to a fixed point, with the detector reviewing the readings at each stall."""
 
 from typing import Any, NamedTuple
 
@@ -8,8 +8,9 @@ from .. import tuning
 from ..arrays.backend import Array, to_host
 from ..arrays.rows import PerSignal, put, take
 from ..problem.model.base import Model
+from ..problem.priors.chosen import SmoothPhase
 from ..problem.problem import Problem
-from . import fista, htp
+from . import fista, htp, phase, splitting
 from .loop import FINISHED, Iterate, Run, StopReason, iterate_at
 
 
@@ -24,25 +25,51 @@ class Outcome(NamedTuple):
 
 
 def refine(problem: Problem, run: Run, start: Iterate) -> Outcome:
-    """Iterate to a fixed point: of HTP under a hard prior, and of FISTA under a penalty."""
-    if not problem.prior.soft:
-        problem, state, reasons = _descend_and_review(htp, problem, run, start)
-        return Outcome(problem, state.z, state.field, reasons)
-    state = fista.begin(problem, start.z)
+    """Iterate to a fixed point, with the solver that suits the prior and the operator."""
+    if problem.prior.soft:
+        return minimise(problem, run, start.z)
+    problem, state, reasons = _descend_and_review(htp, problem, run, start)
+    return Outcome(problem, state.z, state.field, reasons)
+
+
+def minimise(problem: Problem, run: Run, z: Array | None) -> Outcome:
+    """`refine` under a penalty, from z or else from zero."""
+    solver, state = _begin(problem, run, z)
+    problem, state, reasons = _descend_and_review(solver, problem, run, state)
+    z, level, state = state.z, state.level, None  # the rest of the state is large
+    return Outcome(problem, z, problem.field(z), reasons, level)
+
+
+def _begin(problem: Problem, run: Run, z: Array | None) -> tuple[Any, Any]:
+    """The solver, and its state for the last descent."""
+    z = problem.zeros() if z is None else z
+    if isinstance(problem.prior, SmoothPhase):
+        return phase, phase.begin(problem, z)
+    if system := splitting.system_for(problem):
+        split = splitting.begin(problem, z, system)
+        if problem.prior.by_prediction:
+            return splitting, split
+        rough = problem._replace(tol=max(problem.tol, tuning.Splitting.clean))
+        split, reasons = splitting.descend(rough, run, split)
+        if StopReason.REACHED not in reasons:
+            return splitting, split
+        z = split.z
+    state = fista.begin(problem, z)
     if problem.prior.rounds:  # the start already shows which entries are large
         state = fista.reweight(problem, state)
     for _ in range(problem.prior.rounds):
         state = fista.reweight(problem, fista.descend(problem, run, state)[0])
-    problem, state, reasons = _descend_and_review(fista, problem, run, state)
-    return Outcome(problem, state.z, problem.field(state.z), reasons, state.level)
+    return fista, state
 
 
 def _descend_and_review(
     solver: Any, problem: Problem, run: Run, state: Any
 ) -> tuple[Problem, Any, list[StopReason]]:
     """A review sets outliers aside and refits the detector. Descent goes on if that matters."""
-    offered, used, *_ = problem.detector
+    offered, used, effects, *_ = problem.detector
     state, reasons = solver.descend(problem, run, state)
+    if not effects:
+        return problem, state, reasons
     rows = [i for i, reason in enumerate(reasons) if reason is StopReason.STALLED]
     if not used.complete:  # readings that were set aside beforehand may fit after all
         dropped = np.flatnonzero(to_host(used.count < offered.count)).tolist()

@@ -89,6 +89,7 @@ _COMMON = (
         'The iteration diverged. Try a smaller step, or method="auto".',
     ),
 )
+_CONVERGED = Criterion("reached the tolerance", lambda d: d.converged, Status.CONVERGED, _EXACT)
 _TOO_MANY_UNKNOWNS = Criterion(
     "too many unknowns",
     lambda d: d.load > tuning.Verdict.max_load,
@@ -188,7 +189,7 @@ CRITERIA = (
         Status.POOR_FIT,
         _POOR + "which could be a local minimum: no other start has found it." + _TRY,
     ),
-    Criterion("reached the tolerance", lambda d: d.converged, Status.CONVERGED, _EXACT),
+    _CONVERGED,
 )
 
 # Any blob predicts the envelope of a plain Fourier pattern, so evidence says little there. What
@@ -234,6 +235,9 @@ FOURIER_CRITERIA = (
     ),
 )
 
+# Where hidden readings judge the estimate, only the end of the iteration is left to report.
+PREDICTED_CRITERIA = (*_COMMON, _CONVERGED)
+
 NOISE_FLOOR = Criterion(
     "only noise left",
     lambda d: True,
@@ -243,7 +247,9 @@ NOISE_FLOOR = Criterion(
 
 
 def first_that_applies(d: Diagnostics) -> Criterion:
-    criteria = FOURIER_CRITERIA if d.plain_fourier else CRITERIA
+    criteria = (
+        PREDICTED_CRITERIA if d.predicted else FOURIER_CRITERIA if d.plain_fourier else CRITERIA
+    )
     return next((criterion for criterion in criteria if criterion.applies(d)), NOISE_FLOOR)
 
 

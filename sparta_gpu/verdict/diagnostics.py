@@ -34,6 +34,7 @@ class Diagnostics(NamedTuple):
     referenced: bool = False  # whether a strong reference wave rules out false minima
     plain_fourier: bool = False  # whether the readings are Fourier magnitudes with no mask
     shifts_free: bool = False  # whether shifts and inversion count as the same answer
+    predicted: bool = False  # whether hidden readings judge it, in place of the tests below
     # What the residual shows.
     residual_signal: float = 0.0  # the share of it that further entries would explain
     missing: float = 0.0  # their size, relative to x
@@ -94,6 +95,8 @@ def diagnose(outcome: Outcome, fits: list[Fit]) -> list[Diagnostics]:
     problem, z, field, reasons, *_ = outcome
     spectrum, model = problem.spectrum, problem.model
     found = [_from_sums(problem, *pair) for pair in zip(fits, reasons, strict=True)]
+    if problem.prior.by_prediction:
+        return found
 
     def note(row: int, **facts: Any) -> None:
         found[row] = found[row]._replace(**facts)
@@ -147,6 +150,7 @@ def _from_sums(problem: Problem, fit: Fit, reason: StopReason) -> Diagnostics:
         referenced=fit.reference > fit.energy / 2,
         plain_fourier=problem.spectrum is not None,
         shifts_free=problem.spectrum is not None and problem.spectrum.shifts_free,
+        predicted=problem.prior.by_prediction,
         unconfirmed=problem.spectrum is not None and not fit.exact,
     )
 

@@ -11,7 +11,7 @@ from bench import patterns, scenes
 from helpers import dots, moving_dots
 from sparta_gpu.instruments.diffraction import find_centre
 from sparta_gpu.instruments.holography import background
-from sparta_gpu.instruments.holography.illumination import mosaic_gains
+from sparta_gpu.instruments.holography.mosaic import mosaic_gains
 
 FRAME, X = dots(40)
 OPTICS = {"wavelength": 0.532, "pixel": 1.0, "distance": 40.0}

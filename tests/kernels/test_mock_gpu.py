@@ -55,7 +55,7 @@ SIDE = 136  # the least round size at which an image's rows are long
         ("image, k not given", "amp.step", 20),
         ("image", "amp.step", 20),
         ("image, total variation", "fista.step", 20),
-        ("hologram, total variation and l1", "fista.step", 20),
+        ("hologram, total variation and l1", "splitting.step", 20),
         ("plain Fourier", "rrr.step", 20),
     ],
 )

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from ...figures import draw_image, draw_scale_bar, panels
-from .focus import FocusScan
 from .optics import Optics
+from .rings import Curve
 
 
 def draw_hologram(
     frame: np.ndarray,
     x: np.ndarray,
     optics: Optics,
-    focus: FocusScan | None,
+    focus: Curve | None,
     distances: Sequence[float],
     status: str,
 ) -> Any:
@@ -41,12 +41,12 @@ def draw_hologram(
         axes.set_aspect(height / width)
         draw_scale_bar(axes, frame.shape[1], width, unit)
     if focus is not None:
-        curve.semilogx(focus.distances, focus.sharpness)
+        curve.semilogx(*focus)
     for distance in distances:
         curve.axvline(abs(distance), color="C1", linewidth=1)
     used = (
         f" at {distances[0]:.4g}{unit}" if len(distances) == 1 and status != "out_of_focus" else ""
     )
-    curve.set(title=f"Focus{used}", xlabel="distance", ylabel="sharpness")
+    curve.set(title=f"Focus{used}", xlabel="distance", ylabel="strength of the spectrum's rings")
     curve.grid(alpha=0.3)
     return figure

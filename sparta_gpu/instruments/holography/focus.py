@@ -1,122 +1,176 @@
-"""Finding the distance at which a hologram's objects are sharp.
+"""Finding and checking the distance. The spectrum's rings propose, and prediction decides.
 
-The residual cannot tell, since a wrong distance may fit better. But the gradient of the
-back-propagated field is sparsest in focus (Zhang, Wang, Wu, Tamamitsu and Ozcan, 2017). Sparsity
-also rises towards zero distance, so it is a peak's prominence that counts, not its height.
+The residual cannot decide, since a wrong distance may fit better. Prediction tells the right region
+from wrong ones, but its minimum is broad; the rings are precise, but have false peaks. So the
+evidence for a distance is the sum of both.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays.backend import HOST
-from ...operators.propagation import sines_squared
-from .optics import NEAREST, OTHER_UNIT, UNITS, Optics
+from ... import tuning
+from ...verdict.criteria import Status
+from .evidence import Evidence
+from .optics import OTHER_UNIT, UNITS, Optics, Placement
+from .trials import Explanation, Kind, Trials
 
-STEP = 0.08  # between the logarithms of the distances that are scanned
-# The prominence that a peak needs, in any frame and over the square root of the frame's pixels.
-MIN_PROMINENCE, CHANCE_PROMINENCE = 0.012, 3.0
-# Relative errors of a distance: this much is never remarked on, and this much is out of focus.
-NEAR, FAR = 0.03, 0.08
+SIGNIFICANT = 4.0  # standard deviations, which chance hardly reaches among a thousand distances
 
 
-class Peak(NamedTuple):
-    prominence: float
-    distance: float
+class Finding(NamedTuple):
+    """What the trials say of a reconstruction."""
+
+    status: Status | None = None  # if it is no success
+    text: str = ""  # with a status it replaces the solver's message; otherwise it is added
 
 
-class FocusCheck(NamedTuple):
-    objection: str | None = None  # replaces the solver's message, and rules out success
-    remark: str = ""  # added to the solver's message
+MANY_DEPTHS = Finding(
+    Status.UNDERFIT,
+    "Not recovered: the objects lie at many distances, so one plane shows most of them out of "
+    "focus. Give `depths` to solve for a volume.",
+)
 
 
-class FocusScan:
-    """The sharpness of one flattened frame against distance."""
+def find_focus(
+    evidence: Evidence, kind: Kind, low: float = 0, high: float = math.inf
+) -> tuple[Placement, bool]:
+    """The likeliest single plane in this range of positive distances, and whether it clearly is."""
+    limits, rings, sharpness = (
+        tuning.Focus,
+        evidence.rings().curve(kind is Kind.CLEAR),
+        evidence.sharpness,
+    )
 
-    def __init__(self, frame: np.ndarray, optics: Optics, reach: tuple[float, ...] = ()) -> None:
-        """The scan also covers the distances in `reach`."""
-        import scipy.fft
+    def predicted(trials: Trials, distances: Sequence[float]) -> np.ndarray:
+        scores = trials.scores(Explanation(evidence.plane_at(d), kind) for d in distances)
+        return -limits.prediction * np.log(np.clip([s.total for s in scores], 1e-300, 1e300))
 
-        # Frequencies that no wave carries are cut away, which makes a fine pixel cheap.
-        pitch, kept = optics.pixels / optics.in_medium, []
-        for size, step in zip(frame.shape, pitch, strict=True):
-            count = scipy.fft.next_fast_len(min(size, math.ceil(2 * step * size) + 1))
-            kept.append(np.sort(np.argsort(np.abs(np.fft.fftfreq(size)), kind="stable")[:count]))
-        sines = sines_squared(frame.shape, pitch)[np.ix_(*kept)]
-        spectrum = HOST.transforms.fft((frame - 1).astype(np.complex64), 2)[np.ix_(*kept)]
-        self._spectrum = spectrum * (sines < 1)
-        cosines = np.sqrt(np.maximum(1 - sines, 0))
-        self._delay = (2 * np.pi / optics.in_medium * (1 - cosines)).astype(np.float32)
+    tried = rings.peaks(limits.proposals[0], low, high) + sharpness.peaks(
+        limits.proposals[1], low, high
+    )
+    tried = tried or [float(np.median(np.unique(np.clip(rings.distances, low, high))))]
+    support = rings.at(tried) + predicted(evidence.trials(), tried)
+    best = tried[support.argmax()]
 
-        near, far = optics.span(frame.shape)
-        for distance in map(abs, reach):
-            if near / OTHER_UNIT < distance < far * OTHER_UNIT:
-                near, far = min(near, max(distance / 2, near / NEAREST)), max(far, 2 * distance)
-        self.distances = np.exp(np.arange(math.log(near), math.log(far) + STEP, STEP))
-        self.sharpness = np.array([self.sharpness_at(distance) for distance in self.distances])
-        self._significant = max(MIN_PROMINENCE, CHANCE_PROMINENCE / math.sqrt(sines.size))
-        self._peaks, self._text = self._find_peaks(), optics.format_length
+    # Nearby, the error is smooth enough to be interpolated.
+    trials, around = (
+        evidence.trials(evidence.plane_at(best)),
+        best * np.exp(limits.step * np.arange(-2, 3)),
+    )
+    samples = predicted(trials, around.tolist())
+    places = np.clip(np.geomspace(around[0], around[-1], 101), low, high)
+    nearby = rings.at(places) + np.interp(places, around, samples)
+    ends = (rings.at(around) + samples)[[0, -1]]
+    distant = support[(tried < around[0]) | (tried > around[-1])].max(initial=-np.inf)
+    found = min(nearby.max() - ends.max(), support.max() - distant) > limits.margin
 
-    def sharpness_at(self, distance: float) -> float:
-        """The standard deviation of the gradient's length, over its mean."""
-        phase = self._delay * np.float32(distance)
-        waves = self._spectrum * (np.cos(phase) + 1j * np.sin(phase))
-        field = HOST.transforms.fft(waves, 2, inverse=True, overwrite=True)
-        down, across = field[1:, 1:] - field[:-1, 1:], field[1:, 1:] - field[1:, :-1]
-        edges = np.sqrt(HOST.kernels.power(down) + HOST.kernels.power(across))
-        return float(edges.std() / (edges.mean() + 1e-30))
+    # Sharpness is the more precise for small objects, but a thick one is sharpest where it focuses
+    # the light. So its peak must predict better to be taken.
+    last = [float(places[nearby.argmax()]), *sharpness.peaks(1, places[0], places[-1])]
+    gains = rings.at(last) + predicted(trials, last) if last[1:] else np.zeros(1)
+    gains[0] += limits.handicap
+    return evidence.plane_at(last[gains.argmax()]), bool(found)
 
-    def _find_peaks(self) -> list[Peak]:
-        import scipy.signal
 
-        tops, found = scipy.signal.find_peaks(self.sharpness, prominence=self._significant)
-        return list(map(Peak, found["prominences"], self.distances[tops]))
+def check_focus(evidence: Evidence, given: Placement, kind: Kind) -> Finding:
+    """Whether some other placement predicts clearly better than the one that was given."""
+    if better := _better_than(evidence, given, kind):
+        return Finding(Status.OUT_OF_FOCUS, _out_of_focus(evidence.optics, given, better))
+    if isinstance(given.distance, float) and given.distance:
+        for peak in evidence.rings().curve(kind is Kind.CLEAR).peaks(1):
+            if tuning.Focus.near < abs(math.log(peak / abs(given.distance))) < tuning.Focus.far:
+                sharpest = evidence.optics.format_length(math.copysign(peak, given.distance))
+                return Finding(text=f" The frame is sharpest at {sharpest}.")
+    return Finding()
 
-    def _sharpest_near(self, distance: float, low: float = 0, high: float = math.inf) -> float:
-        import scipy.optimize
 
-        found = scipy.optimize.minimize_scalar(
-            lambda distance: -self.sharpness_at(distance),
-            bounds=np.clip(distance * np.exp([-STEP, STEP]), low, high),
-            method="bounded",
-            options={"xatol": 2e-3 * distance},
-        )
-        return float(found.x)
+def _better_than(evidence: Evidence, given: Placement, kind: Kind) -> Placement | None:
+    """The best of the rivals that predict clearly better, unless the rings contradict that."""
+    kinds, clear, gains = sorted({Kind.SPARSE, kind}), kind is Kind.CLEAR, {}
 
-    def best(self, low: float = 0, high: float = math.inf) -> float:
-        """The distance of the most prominent peak in this range, or else the sharpest in it."""
-        ratio = math.exp(STEP)
-        within = [peak for peak in self._peaks if low / ratio <= peak.distance <= high * ratio]
-        top = max(within).distance if within else self.distances[self.sharpness.argmax()]
-        return self._sharpest_near(top, low, high)
+    def height(place: Placement) -> float:
+        depths = np.add(place.depths or 0, place.frame_distances[evidence.farthest])
+        return float(evidence.rings().curve(clear).at(depths).max())
 
-    def check(self, distances: list[float], given: bool) -> FocusCheck:
-        """Whether a reconstruction at these distances is in focus.
+    rivals = [one for one in _rivals(evidence, given, clear) if 2 * height(one) > height(given)]
+    if height(given) < SIGNIFICANT:  # the rings do not vouch for it, so nothing is ruled out
+        found = find_focus(evidence, kind)[0]
+        rivals += [found] * (found not in rivals and _is_elsewhere(evidence, given, found.farthest))
+    near = [one for one in rivals if given.farthest < 2 * one.farthest < 4 * given.farthest]
+    for places, suited in ((near, given), ([one for one in rivals if one not in near], None)):
+        if not places:
+            continue
+        tried = [Explanation(one, kind) for one in (given, *places) for kind in kinds]
+        scores = evidence.trials(suited).scores(tried)
+        own = min(scores[: len(kinds)], key=lambda score: score.total)
+        for (place, model, _), score in zip(tried, scores, strict=True):
+            # A smooth clear object, suitably scaled, casts the same pattern from any distance.
+            if score.beats(own) and (model is not Kind.CLEAR or height(place) > SIGNIFICANT):
+                gain = tuning.Focus.prediction * math.log(own.total / max(score.total, 1e-300))
+                gains[gain + height(place) - height(given)] = place
+    return gains[best] if (best := max(gains, default=0)) > tuning.Focus.margin else None
 
-        Something must come into focus among them. It may be fainter than what does elsewhere.
-        """
-        if not self._peaks:
-            if given:
-                return FocusCheck(remark=" Nothing is sharp enough for the distance to be checked.")
-            return FocusCheck("Not recovered: nothing comes into focus; give the distance.")
-        near, far = min(distances, key=abs), max(distances, key=abs)
 
-        def gap(distance: float) -> float:
-            return max(
-                math.log(distance / (abs(far) or 1e-300)),
-                math.log((abs(near) or 1e-300) / distance),
-            )
+def _is_elsewhere(evidence: Evidence, place: Placement, distance: float) -> bool:
+    """Whether a distance from the farthest frame is clearly not where the object is said to be."""
+    claimed = np.abs(np.add(place.depths or 0, place.frame_distances[evidence.farthest]))
+    slack = math.exp(tuning.Focus.far)
+    return not claimed.min() / slack <= distance <= claimed.max() * slack
 
-        nearest = min((peak.distance for peak in self._peaks), key=gap)
-        nearest = self._sharpest_near(nearest) if gap(nearest) < FAR + STEP else nearest
-        if gap(nearest) < FAR:
-            remark = f" The frame is sharpest at {self._text(math.copysign(nearest, far))}."
-            return FocusCheck(remark=remark * (gap(nearest) > NEAR))
-        better = math.copysign(self.best(), far)
-        where = "a distance of" if near == far else f"depths of {near:.4g} to"
-        other_unit = not 1 / OTHER_UNIT < far / better < OTHER_UNIT
-        return FocusCheck(
-            f"Not recovered: the frame is out of focus at {where} {self._text(far)}. It is "
-            f"sharpest at {self._text(better)}; try that." + UNITS * other_unit
-        )
+
+def _rivals(evidence: Evidence, place: Placement, clear: bool) -> list[Placement]:
+    """Single planes at the rings' peaks, except where the object is said to be."""
+    peaks = evidence.rings().curve(clear).peaks(tuning.Focus.rivals)
+    rivals = [evidence.plane_at(peak) for peak in peaks if _is_elsewhere(evidence, place, peak)]
+    given = np.array(place.frame_distances)
+    if place.depths is None and given.size > 1:  # each distance may be wrong, or all by a factor
+        own = given.copy()
+        for frame in np.flatnonzero(given).tolist():
+            for peak in evidence.rings(frame).curve(clear).peaks(1):
+                if abs(math.log(peak / abs(given[frame]))) > tuning.Focus.far:
+                    own[frame] = math.copysign(peak, given[frame])
+        rows = [own, *np.where(np.eye(given.size, dtype=bool), own, given)]
+        rows += [given * rival.farthest / (place.farthest or 1) for rival in rivals]
+        rivals += [Placement(tuple(row.tolist())) for row in rows]
+    return [rival for rival in dict.fromkeys(rivals) if rival != place]
+
+
+def _out_of_focus(optics: Optics, given: Placement, better: Placement) -> str:
+    def listed(place: Placement) -> str:
+        return ", ".join(map(optics.format_length, place.frame_distances))
+
+    where = f"a distance of {listed(given)}"
+    if given.depths is not None:
+        first, last = (end(given.depths, key=abs) for end in (min, max))
+        where = f"depths of {first:.4g} to {optics.format_length(last)}"
+    other_unit = not better.farthest / OTHER_UNIT < given.farthest < better.farthest * OTHER_UNIT
+    return (
+        f"Not recovered: the frame is out of focus at {where}. It is sharpest at "
+        f"{listed(better)}; try that." + UNITS * (other_unit and given.farthest > 0)
+    )
+
+
+def check_depth(evidence: Evidence, chosen: Explanation) -> Finding:
+    """Whether several planes predict far better than the one that was used."""
+    place, distances, rings = (
+        chosen.placement,
+        chosen.placement.frame_distances,
+        evidence.rings().curve(),
+    )
+    if place.depths is not None or chosen.kind is Kind.CLEAR or not all(distances):
+        return Finding()
+    own, trials = distances[evidence.farthest], evidence.trials(place)
+    cameras = tuple(d - own for d in distances) if isinstance(place.distance, tuple) else None
+    peaks = rings.peaks(tuning.Focus.rivals)
+    others = [math.log(peak / abs(own)) for peak in peaks if rings.at(peak) > SIGNIFICANT]
+    for count, step, ratio in tuning.Focus.depths:
+        logs = [step * i for i in range(-count, count + 1)]
+        logs += [log for log in others if abs(log) > (count + 1) * step]
+        volume = Placement(cameras, tuple(own * math.exp(log) for log in logs))
+        score = trials.score(Explanation(volume, strength=chosen.strength))
+        if not score.beats(trials.score(chosen), ratio):
+            return Finding()
+    return MANY_DEPTHS

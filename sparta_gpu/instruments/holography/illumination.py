@@ -1,138 +1,114 @@
-"""Dividing a hologram by the light that would have fallen without the object."""
+"""The light that would have fallen on each frame without the object: a Gaussian beam, or flat."""
 
-from functools import reduce
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-BLOCKS = 64  # along the shorter side; their means are what the illumination is fitted to
+from ...arrays.backend import Array, Backend, backend_of, numpy_dtype, to_host
+
+BLOCKS = 32  # along the shorter side; their means are what the illumination is fitted to
 FIT_ROUNDS = 8
-DEAD, HOT = 0.1, 3.0  # relative to the illumination; a defect if the neighbours differ too
-MEAN_REMOVED = 0.25  # subtracting a dark level leaves fewer negative readings than this share
-# Noise leaves less than this share of the readings below zero by this fraction of their median.
-MIN_FAR_BELOW, FAR_BELOW = 0.005, 0.25
-MOSAIC_PERIODS = 2, 4, 6  # pixels: Bayer, quad Bayer and X-Trans
-TILES = 4  # along each side; the gains of a mosaic are estimated in each tile separately
-# A mosaic's gains differ from 1 by this much, and by this many times their scatter between tiles.
-# Measured monochrome holograms stay under 0.006, and shot noise under that multiple.
-MIN_MOSAIC, MOSAIC_SIGNIFICANCE = 0.02, 5
+# Distances that differ by less than this share say little of the light at distance zero.
+MIN_SPREAD = 0.1
 
 
-def divide_by_median(frame: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """The frame over its median. All NaN, which marks it as unusable, if that is not positive.
+class Illumination(NamedTuple):
+    """exp(a quadratic in the coordinates), which run from -1/2 to 1/2 across the frame."""
 
-    If the frame's mean was removed, its darkest reading is taken as zero light.
-    """
-    frame = frame - frame[valid].min() if lacks_mean(frame, valid) else frame
-    level = np.median(frame[valid]) if valid.any() else 0
-    return frame / level if 0 < level < np.inf else np.full_like(frame, np.nan)
+    coefficients: np.ndarray  # (frames, 6)
 
+    def at(self, backend: Backend, grid: Sequence[np.ndarray], dtype: np.dtype) -> Array:
+        """At the coordinates of these rows and columns: shape (frames, rows, columns)."""
+        one, r, c, rr, rc, cc = self.coefficients.T[:, :, None, None]
+        rows, columns = grid[0][:, None], grid[1][None, :]
+        parts = one + r * rows + rr * rows**2, c * columns + cc * columns**2, rc * rows, columns
+        down, across, twist, along = (backend.array(part, dtype) for part in parts)
+        return backend.xp.exp(down + across + twist * along)
 
-def lacks_mean(frame: np.ndarray, valid: np.ndarray) -> bool:
-    """Whether about half of the nonzero readings are negative."""
-    readings = frame[valid & (frame != 0)]
-    return bool(readings.size and MEAN_REMOVED < np.mean(readings < 0) < 1 - MEAN_REMOVED)
-
-
-def lacks_light(frame: np.ndarray, valid: np.ndarray) -> bool:
-    """Whether too many readings are zero, or well below it, for a frame that was only lit.
-
-    That is left by subtracting a background in unsigned integers, or one of another brightness.
-    """
-    readings = frame[valid]
-    if not readings.any():
-        return False
-    far_below = readings < -FAR_BELOW * np.median(readings)
-    return bool(np.mean(readings <= 0) > MEAN_REMOVED or far_below.mean() > MIN_FAR_BELOW)
+    def on(self, frames: Array) -> Array:
+        """At the pixels of frames of shape (frames, H, W)."""
+        grid = [centres(0, size, 1, size) for size in frames.shape[1:]]
+        return self.at(backend_of(frames), grid, numpy_dtype(frames))
 
 
-def flat_field_correct(frame: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """The frame, shape (H, W), over a robustly fitted Gaussian beam, which may also be flat."""
-    frame = divide_by_median(frame, valid)
-    if not np.isfinite(frame[valid]).all() or not valid.any():
-        return frame
-    side = max(1, min(frame.shape) // BLOCKS)
-    light, count = (_block_sums(values, side) for values in (np.where(valid, frame, 0), valid))
-    lit = light > 0
-    centres = [
-        (np.arange(n) + 0.5) * side / size for n, size in zip(lit.shape, frame.shape, strict=True)
-    ]
-    terms = np.stack(
-        [np.broadcast_to(term, lit.shape)[lit] for term in _quadratic(*centres)], axis=1
-    )
-    logs, weights = np.log(light[lit] / count[lit]), np.ones(len(terms))
-    for _ in range(FIT_ROUNDS):  # Cauchy's weights, which discount the objects' shadows
-        fit = np.linalg.lstsq(terms * weights[:, None], logs * weights)[0]
-        miss = np.abs(terms @ fit - logs)
-        weights = 1 / np.hypot(1, miss / (np.median(miss) + 1e-12))
-    pixels = _quadratic(*((np.arange(size) + 0.5) / size for size in frame.shape))
-    return frame / np.exp(sum(c * term for c, term in zip(fit, pixels, strict=True)))
+def centres(start: int, count: int, side: int, size: int) -> np.ndarray:
+    """The coordinates of `count` bins of `side` pixels, from this pixel of `size` on."""
+    return (start + (np.arange(count) + 0.5) * side) / size - 0.5
 
 
-def mosaic_gains(frame: np.ndarray, valid: np.ndarray) -> np.ndarray | None:
-    """Each pixel's gain, shape (H, W), if they repeat in small cells as under a colour filter.
+def binned(y: Array, valid: Array, sides: Sequence[int]) -> tuple[Array, Array]:
+    """The mean of the valid readings in each bin of frames (frames, H, W), and their share."""
+    backend, (tall, wide) = backend_of(y), sides
+    xp, rows, columns = backend.xp, y.shape[1] // tall, y.shape[2] // wide
 
-    A larger cell is taken only if it shows more contrast, since it also holds a smaller one's.
-    """
-    if lacks_mean(frame, valid):
-        return None
-    best = np.ones((1, 1))
-    for period in MOSAIC_PERIODS:
-        cell = _periodic_gains(np.where(valid, frame, np.nan), period)
-        if cell is not None and cell.std() > best.std() + MIN_MOSAIC * (best.size > 1):
-            best = cell
-    places = np.ix_(*(np.arange(size) % len(best) for size in frame.shape))
-    return best[places] / best.max() if best.size > 1 else None
+    def means(values: Array) -> Array:
+        values = values[:, : rows * tall, : columns * wide]
+        lines = xp.sum(xp.reshape(values, (-1, rows, tall, columns * wide)), axis=2)
+        return xp.sum(xp.reshape(lines, (-1, rows, columns, wide)), axis=3) / (tall * wide)
 
-
-def _periodic_gains(frame: np.ndarray, period: int) -> np.ndarray | None:
-    """The gains in one cell, shape (period, period), if they are uneven. Invalid pixels are NaN.
-
-    A moving average over one period removes exactly what has that period, so the gains are the
-    ratio of the frame to its smoothed self. Fringes of that period are only local.
-    """
-    if min(frame.shape) < 3 * period * TILES:
-        return None
-    smooth, half = frame, period // 2
-    for _ in range(2):
-        sums = reduce(np.add, (smooth[i : len(smooth) - period + 1 + i] for i in range(period)))
-        smooth = (sums[1:] + sums[:-1]).T / (2 * period)  # centred on a pixel
-    rows, columns = (size // (period * TILES) for size in smooth.shape)
-    window = np.s_[: period * TILES * rows, : period * TILES * columns]
-    known, cells = np.isfinite(smooth[window]), (TILES, rows, period, TILES, columns, period)
-    own, around = (
-        np.where(known, values[window], 0).reshape(cells).sum((1, 4)).transpose(0, 2, 1, 3)
-        for values in (frame[half:, half:], smooth)
-    )
-    lit = (around > 0).all(axis=(2, 3))
-    if lit.sum() < TILES**2 / 2:
-        return None
-    ratios = own[lit] / around[lit]  # (tiles, period, period), starting at pixel (half, half)
-    gains = np.median(ratios, axis=0)
-    scatter = np.median(np.abs(ratios - gains))
-    if np.abs(gains - 1).max() < max(MIN_MOSAIC, MOSAIC_SIGNIFICANCE * scatter):
-        return None
-    return np.roll(gains, half, (0, 1))
+    if xp.all(valid):
+        return (mean := means(y)), xp.ones_like(mean)
+    share = means(backend.array(valid, numpy_dtype(y)))
+    return means(xp.where(valid, y, 0.0)) / xp.maximum(share, 1e-6), share
 
 
-def _block_sums(values: np.ndarray, side: int) -> np.ndarray:
-    rows, columns = (size // side for size in values.shape)
-    blocks = values[: rows * side, : columns * side].reshape(rows, side, columns, side)
-    return np.asarray(blocks.sum(axis=(1, 3), dtype=float))
+class Blocks:
+    """The coarse means of frames, shape (frames, H, W), and the beams that fit them."""
+
+    def __init__(self, y: Array, valid: Array) -> None:
+        side = max(1, min(y.shape[1:]) // BLOCKS)
+        means, shares = (to_host(part).astype(float) for part in binned(y, valid, (side, side)))
+        r, c = np.meshgrid(
+            *(centres(0, size // side, side, size) for size in y.shape[1:]), indexing="ij"
+        )
+        self._terms = np.stack([np.ones_like(r), r, c, r * r, r * c, c * c], -1).reshape(-1, 6)
+        self._frames = list(zip(*(v.reshape(len(v), -1) for v in (means, shares)), strict=True))
+
+    def background(self, distances: Sequence[float] = ()) -> Illumination:
+        """Each frame's own, fitted with Cauchy's weights, which discount the objects' shadows.
+
+        If a frame is at distance zero, all get its shape: what the others add is then the wave's.
+        """
+        fits = np.zeros((len(self._frames), 6))
+        lit = [(self._terms[means > 0], np.log(means[means > 0])) for means, _ in self._frames]
+        for fit, (terms, logs) in zip(fits, lit, strict=True):
+            weights = np.ones(len(terms))
+            for _ in range(FIT_ROUNDS * bool(logs.size)):
+                fit[:] = _weighted_fit(terms, logs, weights)
+                miss = np.abs(terms @ fit - logs)
+                weights = 1 / (1 + (miss / (np.median(miss) + 1e-12)) ** 2)
+        if 0 in distances and len(distances) > 1:
+            fits[:] = fits[list(distances).index(0)]
+            fits[:, 0] += [
+                np.median(logs - terms @ fits[0]) if logs.size else 0 for terms, logs in lit
+            ]
+        return Illumination(fits)
+
+    def conserved(self, distances: Sequence[float]) -> Illumination:
+        """For a clear object, which only moves light about: one beam, with each frame's own mean.
+
+        A broad phase also bends each frame's brightness, in proportion to the distance. So the
+        beam's shape is extrapolated to distance zero. A frame from there shows the beam itself,
+        which then stays in the estimate.
+        """
+        d, fits = np.array(distances), np.zeros((len(self._frames), 6))
+        if d.all():
+            for fit, (means, shares) in zip(fits, self._frames, strict=True):
+                for _ in range(FIT_ROUNDS // 2):  # Poisson regression, which keeps the means
+                    light = np.exp(np.clip(self._terms @ fit, -10, 10))
+                    ratios = np.minimum(means / light, 3)
+                    fit += _weighted_fit(self._terms, ratios - 1, shares * light)
+            slope = (
+                (d - d.mean()) @ fits / d.size / (d.var() + (MIN_SPREAD * d).mean() ** 2 + 1e-300)
+            )
+            fits[:] = fits.mean(axis=0) - d.mean() * slope
+        for fit, (means, shares) in zip(fits, self._frames, strict=True):
+            ratio = np.average(means / np.exp(self._terms @ fit), weights=shares + 1e-12)
+            fit[0] += np.log(max(ratio, 1e-12))
+        return Illumination(fits)
 
 
-def _quadratic(rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
-    r, c = rows[:, None] - 0.5, columns[None, :] - 0.5
-    return [np.ones((1, 1)), r, c, r * r, r * c, c * c]
-
-
-def fill_defects(flat: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """A flattened frame with missing, dead and hot pixels filled in from their neighbours."""
-    from scipy import ndimage
-
-    flat = np.where(valid, flat, 1.0)
-    suspect = ~valid | (flat < DEAD) | (flat > HOT)
-    if not suspect.any() or not np.isfinite(flat).all():
-        return flat
-    sound = valid & ~(suspect & (np.abs(flat - ndimage.median_filter(flat, 3)) > 0.5))
-    total, weight = (ndimage.gaussian_filter(v, 0.7) for v in (sound * flat, sound * 1.0))
-    return np.where(sound, flat, (total + 1e-3) / (weight + 1e-3))
+def _weighted_fit(terms: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    weighted = terms.T * weights
+    return np.asarray(np.linalg.lstsq(weighted @ terms, weighted @ values, rcond=1e-12)[0])

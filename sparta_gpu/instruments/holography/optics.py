@@ -9,12 +9,12 @@ import numpy as np
 
 from ...arrays import checks
 from ...arrays.units import to_common_unit
+from ...operators.convolution import Convolving
 from ...operators.propagation import Propagation, Volume, check_pixel, checked_lengths
-from ...operators.protocol import Operator
 
 # A frame can hold a hologram from this many depths of focus, up to the distance at which the
-# fringes of a point span this many frames.
-NEAREST, FARTHEST = 3, 4
+# radius of a point's first fringe, √(wavelength · distance), is this share of the frame.
+NEAREST, FARTHEST = 3, 0.3
 WIDEST_SINE = 0.5  # steeper waves carry little light through a microscope
 WIDEST_MARGIN = 0.25  # of the frame's side
 OTHER_UNIT = 100  # a length that is off by this factor is in another unit
@@ -22,6 +22,7 @@ OTHER_UNIT = 100  # a length that is off by this factor is in another unit
 # in nm beside a camera pixel in µm gives under 0.03, and one in m beside a pixel in mm over 1,500.
 MIN_PITCH, MAX_PITCH = 0.03, 1000
 
+ANYWHERE = 0.0, math.inf  # the range that is searched if none is given
 UNITS = (
     " Check the units: the wavelength, the pixel and the distance must all be in the same one,"
     " and the pixel is the camera's pitch over the magnification."
@@ -44,14 +45,18 @@ class Optics:
         """The spacing of the rows and of the columns, shape (2,)."""
         return np.broadcast_to(self.pixel, 2)
 
-    def format_length(self, length: float) -> str:
-        return f"{length:.4g}" + " µm" * bool(self.unit)
+    def format_length(self, length: float, digits: int = 4) -> str:
+        return f"{float(f'{length:.{digits}g}'):.4g}" + " µm" * bool(self.unit)
 
-    def span(self, shape: tuple[int, ...]) -> tuple[float, float]:
-        """The distances at which a frame of this shape can hold a hologram."""
-        detail = np.maximum(self.pixels, self.in_medium / 2)
-        angle = self.in_medium / detail
-        return min(NEAREST * detail / angle), max(FARTHEST * (shape * self.pixels) / angle)
+    def span(self, shape: tuple[int, ...], reach: tuple[float, ...] = ()) -> tuple[float, float]:
+        """The distances at which a frame of this shape can hold a hologram, up to `reach`."""
+        detail = max(self.pixels.min(), self.in_medium / 2)
+        near = NEAREST * detail**2 / self.in_medium
+        far = max((FARTHEST * max(shape * self.pixels)) ** 2 / self.in_medium, 2 * near)
+        for distance in map(abs, reach):
+            if near / OTHER_UNIT < distance < far * OTHER_UNIT:
+                near, far = min(near, distance), max(far, distance)
+        return near, far
 
     def implausible(self, shape: tuple[int, ...], distance: float = 0) -> bool:
         """Whether the lengths can only be in mixed units."""
@@ -71,20 +76,26 @@ class Optics:
 
 
 class Placement(NamedTuple):
-    """Where the object is. Exactly one field is set."""
+    """Where the object is: at a distance, at depths, or somewhere in a range to search."""
 
-    distance: float | tuple[float, ...] | None = None  # one distance, or one per frame of a signal
+    # One distance, or one per frame of a signal. With depths, each camera's offset from the first.
+    distance: float | tuple[float, ...] | None = None
     depths: tuple[float, ...] | None = None
     search: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, distance: Any, depths: Any) -> "Placement":
         if depths is not None:
-            if distance is not None:
-                raise ValueError("give distance for one plane or depths for a volume, not both")
-            return cls(depths=tuple(np.ravel(checked_lengths("depths", depths)).tolist()))
+            cameras = None if distance is None else checked_lengths("distance", distance)
+            if cameras is not None and (cameras.size < 2 or isinstance(distance, tuple)):
+                raise ValueError(
+                    "give distance for one plane or depths for a volume, not both; for several "
+                    "cameras on one volume, distance is a list of their offsets, such as [0, 80]"
+                )
+            planes = tuple(np.ravel(checked_lengths("depths", depths)).tolist())
+            return cls(None if cameras is None else tuple(cameras.tolist()), planes)
         if distance is None:
-            return cls(search=(0.0, math.inf))
+            return cls(search=ANYWHERE)
         lengths = checked_lengths("distance", distance)
         if not (isinstance(distance, tuple) and len(distance) == 2):
             return cls(distance=tuple(lengths.tolist()) if lengths.ndim else float(lengths))
@@ -96,15 +107,27 @@ class Placement(NamedTuple):
             )
         return cls(search=(low, high))
 
-    def operator(self, shape: tuple[int, ...], optics: Optics) -> Operator:
+    def operator(self, shape: tuple[int, ...], optics: Optics) -> Convolving:
         given: Any = {name: getattr(optics, name) for name in ("wavelength", "pixel", "index")}
         if self.depths is not None:
-            return Volume(shape, **given, depths=self.depths)
+            return Volume(shape, **given, depths=self.depths)._with_parameters(
+                cameras=self.distance
+            )
         return Propagation(shape, **given, distance=self.distance or 0)
 
     @property
+    def frame_distances(self) -> list[float]:
+        """One for each frame of a signal: its distance, or for a volume its offset."""
+        return list(np.ravel(self.distance or 0.0).tolist())
+
+    @property
+    def farthest(self) -> float:
+        return max(map(abs, self.lengths))
+
+    @property
     def lengths(self) -> list[float]:
-        given = self.depths or self.search or self.distance or 0
+        """From each plane to each frame; or the ends of the range."""
+        given = np.add.outer(self.depths or 0, self.search or self.distance or 0)
         return [length for length in np.ravel(given).tolist() if math.isfinite(length)]
 
 

@@ -19,6 +19,7 @@ from ... import tuning
 from ...arrays.backend import Array, Backend, to_host
 from ...arrays.symmetry import align_phase
 from ...operators.bases import Basis
+from ...operators.convolution import Convolution, Convolving
 from ...operators.protocol import Operator, at_precision, random_array
 from ...operators.structure import Spectrum
 from .single_precision import SINGLE, SinglePrecisionModel, single
@@ -149,6 +150,15 @@ class Model:
     def unweighted(self) -> "Model | None":
         """The same without its row scales, if those are uneven."""
         return None
+
+    @property
+    def convolution(self) -> Convolution | None:
+        """The model without its support, if it is a convolution of images."""
+        A = self.operator
+        if not isinstance(A, Convolving) or self.basis is not None:
+            return None
+        H = A._convolution(self.backend, self.field_dtype)._replace(gain=self.unrestricted.unit)
+        return H if len(H.plane) == 2 else None
 
     def weighted(self, readings: Array) -> Array:
         """Convert values, (batch, m), from the caller's row weights to the model's."""

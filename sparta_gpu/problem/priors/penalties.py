@@ -144,6 +144,11 @@ class TotalVariation(Prior):
     def rounds(self) -> int:
         return int(self.l1 > 0)
 
+    @property
+    def follows_background(self) -> bool:
+        """Whether `level` needs the gradient."""
+        return self.l1 > 0
+
     def check(self, shape: tuple[int, ...], basis: object) -> None:
         if basis is not None:
             raise ValueError("TotalVariation acts on the signal itself; leave out basis")

@@ -1,0 +1,116 @@
+"""Choosing the distance, the model of the object and the prior's weight, all by prediction."""
+
+import math
+from typing import NamedTuple
+
+from ... import tuning
+from ...problem.priors.chosen import SmoothPhase
+from ...problem.problem import Prior
+from ...solvers.phase import broadest_feature
+from ...verdict.criteria import Status
+from ...verdict.prediction import best_weight, preferred
+from .evidence import Evidence
+from .focus import Finding, check_depth, check_focus, find_focus
+from .optics import ANYWHERE, UNITS, Optics, Placement
+from .trials import Explanation, Kind
+
+TRY_DEPTHS = " If the objects lie at many distances, give `depths` to solve for a volume."
+NO_FOCUS = Finding(
+    Status.OUT_OF_FOCUS,
+    "Not recovered: nothing comes clearly into focus; give the distance." + TRY_DEPTHS,
+)
+NO_OBJECT = Finding(
+    Status.POOR_FIT,
+    "Not recovered: the estimate predicts readings that were hidden from it hardly better than an "
+    "empty field does. Check the distance, the wavelength and the pixel." + TRY_DEPTHS,
+)
+NO_HOLOGRAM = Finding(
+    Status.OUT_OF_FOCUS,
+    f"Not recovered: a frame of this size cannot hold a hologram with these lengths.{UNITS}",
+)
+
+
+class Choice(NamedTuple):
+    explanation: Explanation
+    prior: Prior | None = None  # None leaves the caller's
+    held_out: float = math.nan  # the error on hidden readings, over that of an empty field
+    finding: Finding = Finding()
+
+
+def kinds_for(placement: Placement, signal: str | None, chooses: bool) -> list[Kind]:
+    """The models to choose from. There are none if the caller has said what the prior is."""
+    has_phase = placement.depths is None and bool(placement.search or placement.farthest)
+    if signal == "phase" and not (chooses and has_phase):
+        raise ValueError(
+            'signal="phase" is for one clear plane at a distance above zero, and has a prior of '
+            "its own; leave out depths, k, basis, prior and method"
+        )
+    if signal == "phase":
+        return [Kind.CLEAR]
+    if not (chooses and has_phase and signal in (None, "complex")):
+        return [Kind.SPARSE] * chooses
+    if placement.distance and 0 in placement.frame_distances:  # only the phase is left to find
+        return [Kind.CLEAR, Kind.SPARSE, Kind.ABSORBING]
+    return list(Kind)
+
+
+def choose(
+    evidence: Evidence, given: Placement, kinds: list[Kind], before: Choice | None
+) -> Choice:
+    """`kinds` are the models to choose from, the preferred first; none leaves the caller's prior.
+
+    In a sequence, the choice for the frame before is kept for as long as it predicts as well.
+    """
+    if before is not None and before.finding.status is None:
+        left = evidence.trials(before.explanation.placement).share_left(before.explanation)
+        if left * tuning.Prediction.clearly < before.held_out:
+            return before
+    options = kinds or [Kind.SPARSE]
+    place, finding = _locate(evidence, given, options[0])
+    kind = options[preferred(evidence.trials(place).scores(Explanation(place, k) for k in options))]
+    if kind is Kind.CLEAR and options[0] is not kind:  # its rings are the other way up
+        place, finding = _locate(evidence, given, kind)
+    if given.search != ANYWHERE:  # the object may be elsewhere, even outside a range
+        check = check_focus(evidence, place, kind)
+        finding = check if check.status or not given.search else finding
+
+    trials, strength = evidence.trials(place), 1.0
+    if kinds:
+        fine = evidence.trials(place, fine=kind is Kind.CLEAR)
+        strength = best_weight(lambda some: fine.scores(Explanation(place, kind, s) for s in some))
+    chosen = Explanation(place, kind, strength)
+    in_contact = place.farthest == 0  # then the frame is the object, and no pixel predicts another
+    if not (finding.status or in_contact or trials.score(chosen).beats(trials.blank)):
+        finding = NO_OBJECT if given.search is None else NO_FOCUS
+    if finding.status is None and (deep := check_depth(evidence, chosen)).status:
+        finding = deep
+    prior = trials.prior(chosen) if kinds else None
+    return Choice(chosen, prior, trials.share_left(chosen), finding)
+
+
+def _locate(evidence: Evidence, given: Placement, kind: Kind) -> tuple[Placement, Finding]:
+    if given.search is None:
+        return given, Finding()
+    place, found = find_focus(evidence, kind, *sorted(map(abs, given.search)))
+    return place, Finding() if found else NO_FOCUS
+
+
+def describe(choice: Choice, optics: Optics, shape: tuple[int, ...]) -> str:
+    """What was chosen, and what the readings leave open, for the message."""
+    place, kind, _ = choice.explanation
+    if choice.prior is None:
+        return ""
+    text = (
+        f" The object is taken to be {kind.name.lower()}, which predicts "
+        f"{max(1 - choice.held_out, 0):.0%} of the contrast in readings that were hidden."
+    )
+    if isinstance(choice.prior, SmoothPhase):
+        pixel = float(optics.pixels.max())
+        area = optics.in_medium * place.farthest / pixel**2
+        if (width := broadest_feature(choice.prior.weight, area)) < max(shape):
+            size = optics.format_length(width * pixel, 2)
+            text += (
+                f" The phase of features broader than about {size} "
+                "rests on the prior more than on the readings; a longer distance would show it."
+            )
+    return text
