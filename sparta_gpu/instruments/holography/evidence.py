@@ -60,12 +60,14 @@ class Evidence:
         """Binned to suit this placement, or else any distance that the frame's detail allows."""
         if (place, fine) not in self._trials:
             optics, given = self.optics, self._given
-            if place is None:
-                pitch, farthest = optics.in_medium / (2 * self.rings().finest_sine()), math.inf
+            if place is None:  # the window must also hold the fringes of the likeliest distance
+                nearest, farthest = max(self.rings().curve().peaks(1), default=0.0), math.inf
             else:
-                nearest = min((abs(length) for length in place.lengths if length), default=0)
-                pitch = math.sqrt(optics.in_medium * nearest) / tuning.Trials.fringe
+                nearest = min((abs(length) for length in place.lengths if length), default=0.0)
                 farthest = place.farthest
+            pitch = math.sqrt(optics.in_medium * nearest) / tuning.Trials.fringe
+            if place is None:
+                pitch = max(pitch, optics.in_medium / (2 * self.rings().finest_sine()))
             # A frame at distance zero gives a clear object's amplitude, so none of it is hidden.
             hidden = [i for i, d in enumerate(given.frame_distances) if d or given.depths] or [0]
             bins = bins_for(tuple(self._y.shape[1:]), optics, pitch)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ... import tuning
 from ...verdict.criteria import Status
+from ...verdict.prediction import Score
 from .evidence import Evidence
 from .optics import OTHER_UNIT, UNITS, Optics, Placement
 from .trials import Explanation, Kind, Trials
@@ -44,9 +45,12 @@ def find_focus(
         evidence.sharpness,
     )
 
+    def scores(trials: Trials, distances: Sequence[float]) -> list[Score]:
+        return trials.scores(Explanation(evidence.plane_at(d), kind) for d in distances)
+
     def predicted(trials: Trials, distances: Sequence[float]) -> np.ndarray:
-        scores = trials.scores(Explanation(evidence.plane_at(d), kind) for d in distances)
-        return -limits.prediction * np.log(np.clip([s.total for s in scores], 1e-300, 1e300))
+        errors = [score.total for score in scores(trials, distances)]
+        return -limits.prediction * np.log(np.clip(errors, 1e-300, 1e300))
 
     tried = rings.peaks(limits.proposals[0], low, high) + sharpness.peaks(
         limits.proposals[1], low, high
@@ -64,8 +68,11 @@ def find_focus(
     places = np.clip(np.geomspace(around[0], around[-1], 101), low, high)
     nearby = rings.at(places) + np.interp(places, around, samples)
     ends = (rings.at(around) + samples)[[0, -1]]
-    distant = support[(tried < around[0]) | (tried > around[-1])].max(initial=-np.inf)
-    found = min(nearby.max() - ends.max(), support.max() - distant) > limits.margin
+    distant = (tried < around[0]) | (tried > around[-1])
+    lead = min(nearby.max() - ends.max(), support.max() - support[distant].max(initial=-np.inf))
+    # If the rings point to one distance and prediction to another, there may be objects at both.
+    own, *others = scores(evidence.trials(), [best, *np.array(tried)[distant].tolist()])
+    found = lead > limits.margin and not any(other.beats(own) for other in others)
 
     # Sharpness is the more precise for small objects, but a thick one is sharpest where it focuses
     # the light. So its peak must predict better to be taken.
