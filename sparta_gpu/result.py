@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from array_api_compat import is_dask_array
@@ -68,16 +69,12 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"fitted": {}} | state)  # pickles of 0.1.0 lack it
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Without the operator, which may be large or impossible to pickle."""
-        return {name: value for name, value in vars(self).items() if name != "_predictor"}
-
     def predict(self) -> Array:
         """The readings that the estimate implies, in the shape and on the scale of those given.
 
         They include what the detector does, and cover the readings that were not valid.
         """
-        if (predictor := vars(self).get("_predictor")) is None:
+        if (predictor := _PREDICTORS.get(self)) is None:
             raise ValueError(
                 "this result was loaded or copied, so it no longer has its operator; call "
                 "predict() on the result that the solver returned"
@@ -104,11 +101,15 @@ class WithReadings(Result):
     readings: Array = None  # (signals, m)
 
 
+# Kept apart from the results, so that `vars`, `asdict` and pickles hold no operator.
+_PREDICTORS: WeakKeyDictionary[Result, Callable[[Result], Array]] = WeakKeyDictionary()
+
+
 def predicting(result: Result, predictor: Callable[[Result], Array]) -> Result:
-    """The result as the caller gets it. The predictor is no field, so `asdict` leaves it out."""
+    """The result as the caller gets it, with `predict` at work."""
     if isinstance(result, WithReadings):
         result = Result(**{one.name: getattr(result, one.name) for one in fields(Result)})
-    vars(result)["_predictor"] = predictor
+    _PREDICTORS[result] = predictor
     return result
 
 

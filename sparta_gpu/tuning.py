@@ -122,6 +122,15 @@ class Outliers:
     probes = 16  # random fields, whose mean power is then right to within a factor of two
 
 
+class Defects:
+    """Bad pixels and lines in a hologram."""
+
+    rounds = 3
+    min_jump = 0.15  # of the median intensity; a smaller one does little harm
+    over_typical = 4  # times the mean step between pixels, which noise does not reach
+    over_beside = 1.5  # times the steps beside it, which fringes do not reach
+
+
 class Camera:
     """Fitting dark level and exposure."""
 
@@ -204,21 +213,25 @@ class Focus:
     prediction = 12.0  # standard deviations of the rings that a factor e in the error is worth
     margin = 1.0  # in the same unit: by how much a distance must lead, to count as found
     handicap = 0.5  # and by how much a peak of the sharpness must lead one of the rings
+    min_fringe = 2.5  # pixels in the radius of a point's first fringe, below which no trial works
+    sharp = 3.0  # the peak of the sharpness that then refutes a given distance
+    disagreement = 0.6  # a frame's error alone, over that with the others, if they contradict it
     near, far = 0.03, 0.08  # relative errors: one is never remarked on, one can be out of focus
     # The planes on each side of one, their spacing in log distance, and the ratio of the errors at
     # which they are needed: for a first look, and to decide. Measured droplets reach 0.72, and
     # single objects 0.8.
     depths = (1, 0.2, 0.9), (4, 0.09, 0.78)
+    other_depths = 0.75  # the same ratio for planes at other peaks, which also take up dust
 
 
 class Trials:
     side = 128  # pixels; the choices hardly improve with more
     spare = 1.4  # a frame with up to this multiple of side² pixels is not cut
     fringe = 8  # bins in the radius of a point's first fringe
-    steps = 16  # of splitting
-    # The side of the hidden blocks in bins, and the steps for a clear object. From 4 to 8 bins the
-    # choices are the same. But wide gaps and few steps would both favour too smooth a phase.
-    usual, fine = (6, 10), (3, 30)
+    # The side of the hidden blocks in bins, the steps of splitting, and those for a clear object.
+    # From 4 to 8 bins the choices are the same. But where a broad phase is at stake, wide gaps and
+    # few steps would both favour too smooth a one, so finer trials decide.
+    usual, fine = (6, 16, 10), (3, 60, 30)
     heat = 3, 0.7  # the weights start this much higher, and that excess falls by this per step
     # The usual weights, over the frame's contrast: of total variation and l1 for a sparse object,
     # of total variation for an absorbing one, and of the curvature for a clear one.

@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 
 import cuda_mock
 import sparta_gpu as sg
-from bench import launches
+from bench import launches, scenes
 from bench.problems import dense_problem, with_hot_pixels
 from cuda_cases import check_formulas, check_selection, mismatches
 from helpers import METHODS, batch_problem, dots, image_problem, quietly, single
@@ -166,6 +166,15 @@ CASES = {
     "saturation": Case(lambda: camera(saturation=True)),
     "photons": Case(lambda: camera(photons=True), 1e-2),
     "a hologram": Case(lambda: (None, dots(60)[0], {"distance": 60, "max_iter": 60}), 0.05),
+    "a hologram's focus, under a mosaic": Case(
+        lambda: (None, dots(60)[0] * np.tile([[0.5, 1], [1, 0.3]], (24, 29))[:, :57], {}), 0.05
+    ),
+    "a clear object": Case(
+        lambda: (None, scenes.clear_cells(0, 48)[0], {"distance": [100, 300]}), 0.05
+    ),
+    "two cameras on a volume": Case(
+        lambda: (None, dots([60, 90])[0], {"depths": [30, 60], "distance": [0, 30]}), 0.05
+    ),
 }
 
 

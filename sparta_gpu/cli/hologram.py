@@ -25,6 +25,8 @@ EXAMPLES = """\
   sparta hologram movie.tiff --wavelength 532nm --pixel 2.2um --distance 0.9mm \\
       --background empty.tiff -o objects.h5
   sparta hologram near.tiff far.tiff --wavelength 0.532 --pixel 2.2 --distance 600,900 -o x.npy
+  sparta hologram sharp.tiff defocused.tiff --wavelength 0.55 --pixel 0.23 --distance 0,2.5 \\
+      --signal phase -o cells.h5
   sparta hologram spray.tiff --wavelength 0.532 --pixel 2.2 --depths 500:1900:8 -o volume.tiff
 
 Lengths are plain numbers in one unit, or all have units; results are then in micrometres.

@@ -38,8 +38,8 @@ class Instrument(Job, ABC):
 
     `self.request` describes one signal as the user sees it: its operator has the shapes of the raw
     frames and of `Result.x`. A subclass defines `prepare`. It may also override `finish`, and
-    `draw`, `calibrate`, `settings` and `fitted_shapes` of `Job`. Batches, resuming, devices and
-    Dask need nothing more.
+    `predict`, `draw`, `calibrate`, `settings` and `fitted_shapes` of `Job`. Batches, resuming,
+    devices and Dask need nothing more.
     """
 
     @abstractmethod

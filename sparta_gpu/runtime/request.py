@@ -53,10 +53,9 @@ class Request:
     @property
     def effects(self) -> tuple[Effect, ...]:
         effects = (Outliers(),) if self.detector is None else self.detector._effects(self.measured)
-        # In a measured image the largest errors lie on the objects, and are no outliers.
-        return tuple(
-            e for e in effects if not (self.prior.by_prediction and isinstance(e, Outliers))
-        )
+        if self.prior.by_prediction:  # the largest errors in a measured image lie on its objects
+            return tuple(effect for effect in effects if not isinstance(effect, Outliers))
+        return effects
 
     @property
     def scaling(self) -> Scaling:

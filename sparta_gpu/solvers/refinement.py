@@ -34,14 +34,14 @@ def refine(problem: Problem, run: Run, start: Iterate) -> Outcome:
 
 def minimise(problem: Problem, run: Run, z: Array | None) -> Outcome:
     """`refine` under a penalty, from z or else from zero."""
-    solver, state = _begin(problem, run, z)
+    solver, state = _approach(problem, run, z)
     problem, state, reasons = _descend_and_review(solver, problem, run, state)
     z, level, state = state.z, state.level, None  # the rest of the state is large
     return Outcome(problem, z, problem.field(z), reasons, level)
 
 
-def _begin(problem: Problem, run: Run, z: Array | None) -> tuple[Any, Any]:
-    """The solver, and its state for the last descent."""
+def _approach(problem: Problem, run: Run, z: Array | None) -> tuple[Any, Any]:
+    """All descents but the last. Returns the solver for that, and its state."""
     z = problem.zeros() if z is None else z
     if isinstance(problem.prior, SmoothPhase):
         return phase, phase.begin(problem, z)
@@ -53,7 +53,7 @@ def _begin(problem: Problem, run: Run, z: Array | None) -> tuple[Any, Any]:
         split, reasons = splitting.descend(rough, run, split)
         if StopReason.REACHED not in reasons:
             return splitting, split
-        z = split.z
+        z = split.z  # the readings may be exact, and splitting would approach them slowly
     state = fista.begin(problem, z)
     if problem.prior.rounds:  # the start already shows which entries are large
         state = fista.reweight(problem, state)

@@ -26,7 +26,7 @@ from ..arrays.rows import PerSignal, Shared
 from ..operators.convolution import Convolution
 from ..operators.protocol import at_precision
 from ..problem.priors.penalties import TotalVariation
-from ..problem.problem import Problem, gradient_noise
+from ..problem.problem import Problem, gradient_noise, relative
 from .loop import Run, StoppingRule, StopReason, settle
 
 
@@ -92,39 +92,32 @@ def sweep(
     copies: Copies,
     amplitudes: Array,
     offset: Array | None,
-    weights: tuple[Array, Array],
+    weights: tuple[Any, Any],
+    level: Any,
     residual: Array,
     support: Array | None = None,
     nonnegative: bool = False,
 ) -> tuple[Copies, Array, Array]:
     """One step. Also returns, per signal, Σ (|field| - ψ)² and Σ |change of z|².
 
-    The weights of total variation and of l1, and the last relative residual, have shape (batch,).
+    The weights of total variation and of l1 multiply `level`. Each is a number or has shape
+    (batch,), as the last relative residual has.
     """
     kernels, limits, (z, waves, values, edges) = system.backend.kernels, tuning.Splitting, copies
-    trust, *thresholds = kernels.fuse(_settings, *weights, residual, system.min_pull)
+    trust, *thresholds = kernels.fuse(_settings, *weights, level, residual, system.min_pull)
     source = kernels.split_source(values, edges, system.plane, limits.share)
     x, scattered = system.solve(waves, source)
     margins = system.H.margins[0], system.H.margins[1]
     waves, loss = kernels.split_waves(
         waves, scattered, amplitudes, offset, system.plane, margins, trust, limits.relax
     )
-    z, values, edges, moved = kernels.split_prior(
-        x,
-        z,
-        values,
-        edges,
-        support,
-        system.plane,
-        kernels.stack(thresholds),
-        limits.relax,
-        nonnegative,
-    )
+    prior = support, system.plane, kernels.stack(thresholds), limits.relax, nonnegative
+    z, values, edges, moved = kernels.split_prior(x, z, values, edges, *prior)
     return Copies(z, waves, values, edges), loss, moved
 
 
 def _settings(
-    kernels: Kernels, variation: Array, l1: Array, residual: Array, min_pull: float
+    kernels: Kernels, variation: Array, l1: Array, level: Array, residual: Array, min_pull: float
 ) -> tuple[Array, ...]:
     """The pull ties each copy to x, against a weight of 1 for the readings.
 
@@ -132,6 +125,7 @@ def _settings(
     of the misfit.
     """
     pull = kernels.clip(tuning.Splitting.firmness * residual, min_pull, 1.0)
+    variation, l1 = variation * level, l1 * level
     knee = (tuning.Penalties.knee * (variation + l1)) ** 2 + 1e-30
     return 1 / (1 + pull), variation / pull, l1 / (pull * tuning.Splitting.share), knee
 
@@ -167,32 +161,23 @@ def begin(problem: Problem, z: Array, system: System) -> SplittingState:
 def step(problem: Problem, state: SplittingState) -> SplittingState:
     prior: Any = problem.prior
     readings, kernels, model = problem.readings, problem.kernels, problem.model
-    weights = kernels.fuse(_weights, state.level, prior.weight, prior.l1)
     copies, loss, moved = sweep(
-        *(state.system, state.copies, readings.amplitudes, problem.offset, weights),
-        *(state.residual, model.support, problem.constraint.positive),
+        *(state.system, state.copies, readings.amplitudes, problem.offset),
+        *((prior.weight, prior.l1), state.level, state.residual),
+        *(model.support, problem.constraint.positive),
     )
-    residual, size = problem.relative(loss), kernels.dot(copies.z, copies.z)
+    residual, size = kernels.fuse(_measure, loss, readings.energy, copies.z)
     stale = prior.follows_background and state.age % tuning.Splitting.level_interval
     goal = state.goal if stale else _goal_level(problem, copies.z, residual)
     # In dark places the copies may never come to rest, so the limit on moves is slowly raised.
     late = max(1.0, state.age / tuning.Splitting.usual_steps)
     allowed = model.free * (late * tuning.Splitting.max_move[prior.by_prediction]) ** 2
+    changes = moved, allowed, size, state.size, state.growth
     level, growth, distance = kernels.fuse(
-        _track,
-        state.level,
-        goal,
-        moved,
-        allowed,
-        size,
-        state.size,
-        state.growth,
-        residual,
-        problem.tol,
+        _track, state.level, goal, *changes, residual, problem.tol
     )
-    return SplittingState(
-        state.system, copies, level, goal, size, growth, residual, distance, state.age + 1
-    )
+    tracked = level, goal, size, growth, residual, distance
+    return SplittingState(state.system, copies, *tracked, age=state.age + 1)
 
 
 def descend(
@@ -203,8 +188,8 @@ def descend(
     return settle(problem, run, state, step, rule)
 
 
-def _weights(kernels: Kernels, level: Array, variation: float, l1: float) -> tuple[Array, Array]:
-    return variation * level, l1 * level
+def _measure(kernels: Kernels, loss: Array, energy: Array, z: Array) -> tuple[Array, Array]:
+    return relative(kernels, loss, energy), kernels.dot(z, z)
 
 
 def _goal_level(problem: Problem, z: Array, residual: Array) -> Array:

@@ -95,7 +95,7 @@ def diagnose(outcome: Outcome, fits: list[Fit]) -> list[Diagnostics]:
     problem, z, field, reasons, *_ = outcome
     spectrum, model = problem.spectrum, problem.model
     found = [_from_sums(problem, *pair) for pair in zip(fits, reasons, strict=True)]
-    if problem.prior.by_prediction:
+    if all(one.predicted for one in found):
         return found
 
     def note(row: int, **facts: Any) -> None:
@@ -150,7 +150,9 @@ def _from_sums(problem: Problem, fit: Fit, reason: StopReason) -> Diagnostics:
         referenced=fit.reference > fit.energy / 2,
         plain_fourier=problem.spectrum is not None,
         shifts_free=problem.spectrum is not None and problem.spectrum.shifts_free,
-        predicted=problem.prior.by_prediction,
+        # Trials know of no support, so a loose fit within one is judged here after all.
+        predicted=problem.prior.by_prediction
+        and (model.support is None or ratio <= tuning.Verdict.loose_fit),
         unconfirmed=problem.spectrum is not None and not fit.exact,
     )
 

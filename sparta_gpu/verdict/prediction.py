@@ -15,6 +15,8 @@ import numpy as np
 from .. import tuning
 from ..arrays.backend import Array, Backend, to_host
 
+MIN_GROUPS = 4  # fewer cannot show how much they scatter
+
 
 class Score(NamedTuple):
     """How badly one explanation predicts the hidden readings."""
@@ -29,7 +31,7 @@ class Score(NamedTuple):
 
     def beats(self, other: "Score", ratio: float = tuning.Prediction.clearly) -> bool:
         """Whether this error is below `ratio` times the other, and by more than chance."""
-        if not self.total < ratio * other.total:
+        if self.errors.size < MIN_GROUPS or not self.total < ratio * other.total:
             return False
         if self.total < tuning.Prediction.beyond_chance * other.total:
             return True
@@ -85,8 +87,8 @@ class HeldOut(NamedTuple):
         rows, columns = (size // side for size in shape[1:])
         places = np.arange(math.prod(shape)).reshape(shape)[frames, : rows * side, : columns * side]
         places = places.reshape(-1, rows, side, columns, side).transpose(0, 1, 3, 2, 4)
-        frame, row, column = np.indices(places.shape[:3])
-        chosen = (column + tuning.Prediction.stagger * row + 2 * frame) % every == 0
+        _, row, column = np.indices(places.shape[:3])  # alike in all frames, which may be copies
+        chosen = (column + tuning.Prediction.stagger * row) % every == 0
         return cls.of(backend, places[chosen].reshape(-1, side**2), math.prod(shape))
 
     def scores(self, errors: Array) -> list[Score]:

@@ -148,3 +148,66 @@ def test_the_measured_droplets(data):
 def test_the_measured_cells_and_beam(data):
     assert 0.6 < measured.hela()[1] < 2
     assert measured.beam()[1] < 0.04
+
+
+def discs(seed=0, count=6):
+    """The transmittance of a few dark discs in the middle half of a field of 128²."""
+    centres = np.random.default_rng(seed).uniform(38, 90, (count, 2, 1, 1))
+    return np.where(
+        (np.hypot(*(np.indices((128, 128)) - centres).swapaxes(0, 1)) < 3).any(0), 0.3, 1
+    )
+
+
+@pytest.mark.parametrize("distance", [0, 4])
+def test_a_distance_too_short_to_test_is_not_denied(distance):
+    frame, truth = frames_of(discs(), distance)
+    assert sg.relative_error(sg.hologram(frame, **OPTICS, distance=distance).x, truth - 1) < 0.15
+
+
+def test_a_far_object_is_no_success_at_such_a_distance():
+    with pytest.warns(sg.RecoveryWarning, match="sharpest at (59|6[01])"):
+        sg.hologram(frames_of(discs(), 60)[0], **OPTICS, distance=2, max_iter=1)
+
+
+def test_a_clear_cell_in_one_frame_is_not_erased():
+    frame, truth = frames_of(np.exp(1j * dome()), 100)
+    assert sg.relative_error(sg.hologram(frame, **OPTICS, distance=100).x, truth - 1) < 0.4
+
+
+@pytest.mark.parametrize("offset", [-20, 10, 30])
+def test_a_wrong_offset_of_a_camera_is_no_success(offset):
+    with pytest.warns(sg.RecoveryWarning):
+        sg.hologram(dots([40, 60])[0], **OPTICS, depths=[30, 40, 50], distance=[0, offset])
+
+
+def test_frames_that_are_not_registered_are_no_success():
+    near, far = dots([40, 60])[0]
+    with pytest.warns(sg.RecoveryWarning, match="registered"):
+        sg.hologram(np.array([near, np.roll(far, 3, 1)]), **OPTICS, distance=[40, 60])
+
+
+def test_objects_at_two_depths_are_no_success_on_one_plane():
+    x = np.array([discs(1, 3), discs(2, 3)]) - 1
+    wave = 1 + sg.Volume((64, 64), **OPTICS, depths=[40, 80], margin=32) @ x
+    frame = np.random.default_rng(0).poisson(3000 * abs(wave) ** 2)
+    with pytest.warns(sg.RecoveryWarning, match="`depths`"):
+        sg.hologram(frame, **OPTICS, max_iter=1)
+
+
+def test_pixels_and_lines_of_the_wrong_gain_are_set_aside():
+    frame, x = dots(40)
+    gains = np.where(np.random.default_rng(0).random(x.shape) < 0.01, 0.3, 1)
+    gains[:, 30] = 0.5
+    assert sg.relative_error(sg.hologram(frame * gains, **OPTICS, distance=40).x, x) < 0.15
+
+
+def test_a_copy_of_a_frame_does_not_give_hidden_readings_away():
+    frame, x = dots(40)
+    result = sg.hologram(np.array([frame, frame]), **OPTICS, distance=[40, 40])
+    assert sg.relative_error(result.x, x) < 0.1
+
+
+@pytest.mark.parametrize("told", [{"signal": "nonnegative"}, {"support": np.eye(48, 57) > 0}])
+def test_a_wrong_constraint_is_no_success(told):
+    with pytest.warns(sg.RecoveryWarning):
+        sg.hologram(dots(40)[0], **OPTICS, distance=40, **told)

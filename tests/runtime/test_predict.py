@@ -69,9 +69,11 @@ def test_a_hologram_has_its_light_and_the_objects_beyond_the_frame(place):
 
 def test_a_movie_has_its_background_also_on_dask():
     movie = moving_dots()[0]
-    result = sg.hologram(movie, **OPTICS, background="median", k=9)
-    assert miss(result.predict(), movie) < 0.1
-    lazy = sg.hologram(da.from_array(movie, (3, -1, -1)), **OPTICS, background="median", k=9)
+    told = {"background": "median", "k": 9, "valid": np.eye(48, 57) == 0}
+    result = sg.hologram(movie, **OPTICS, **told)
+    assert miss(result.predict()[:, told["valid"]], movie[:, told["valid"]]) < 0.1
+    assert np.isfinite(result.predict()).all()
+    lazy = sg.hologram(da.from_array(movie, (3, -1, -1)), **OPTICS, **told)
     np.testing.assert_allclose(lazy.compute().predict(), result.predict(), rtol=1e-3)
 
 
@@ -83,7 +85,7 @@ def test_a_lazy_solve():
 
 def test_a_stored_result_says_why_it_cannot(tmp_path):
     result = sg.hologram(dots(40)[0], **OPTICS, k=27)
-    assert type(result) is sg.Result and len(dataclasses.asdict(result)) == 12
+    assert type(result) is sg.Result and len(vars(result)) == len(dataclasses.fields(result))
     sg.save_result(result, tmp_path / "x.npz")
     for stored in (pickle.loads(pickle.dumps(result)), sg.load_result(tmp_path / "x.npz")):
         with pytest.raises(ValueError, match="no longer has its operator"):

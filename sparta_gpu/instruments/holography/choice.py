@@ -10,19 +10,14 @@ from ...solvers.phase import broadest_feature
 from ...verdict.criteria import Status
 from ...verdict.prediction import best_weight, preferred
 from .evidence import Evidence
-from .focus import Finding, check_depth, check_focus, find_focus
+from .focus import Finding, check_focus, find_focus
+from .objections import NO_OBJECT, TRY_DEPTHS, objection_to
 from .optics import ANYWHERE, UNITS, Optics, Placement
 from .trials import Explanation, Kind
 
-TRY_DEPTHS = " If the objects lie at many distances, give `depths` to solve for a volume."
 NO_FOCUS = Finding(
     Status.OUT_OF_FOCUS,
     "Not recovered: nothing comes clearly into focus; give the distance." + TRY_DEPTHS,
-)
-NO_OBJECT = Finding(
-    Status.POOR_FIT,
-    "Not recovered: the estimate predicts readings that were hidden from it hardly better than an "
-    "empty field does. Check the distance, the wavelength and the pixel." + TRY_DEPTHS,
 )
 NO_HOLOGRAM = Finding(
     Status.OUT_OF_FOCUS,
@@ -38,17 +33,19 @@ class Choice(NamedTuple):
 
 
 def kinds_for(placement: Placement, signal: str | None, chooses: bool) -> list[Kind]:
-    """The models to choose from. There are none if the caller has said what the prior is."""
+    """The models to choose from. There are none if the caller has given a prior or a constraint."""
     has_phase = placement.depths is None and bool(placement.search or placement.farthest)
     if signal == "phase" and not (chooses and has_phase):
         raise ValueError(
             'signal="phase" is for one clear plane at a distance above zero, and has a prior of '
-            "its own; leave out depths, k, basis, prior and method"
+            "its own; leave out depths, k, basis, method, and any prior or weight"
         )
     if signal == "phase":
         return [Kind.CLEAR]
-    if not (chooses and has_phase and signal in (None, "complex")):
-        return [Kind.SPARSE] * chooses
+    if not chooses or signal not in (None, "complex"):
+        return []
+    if not has_phase:
+        return [Kind.SPARSE]
     if placement.distance and 0 in placement.frame_distances:  # only the phase is left to find
         return [Kind.CLEAR, Kind.SPARSE, Kind.ABSORBING]
     return list(Kind)
@@ -67,7 +64,7 @@ def choose(
             return before
     options = kinds or [Kind.SPARSE]
     place, finding = _locate(evidence, given, options[0])
-    kind = options[preferred(evidence.trials(place).scores(Explanation(place, k) for k in options))]
+    kind = _best_model(evidence, place, options)
     if kind is Kind.CLEAR and options[0] is not kind:  # its rings are the other way up
         place, finding = _locate(evidence, given, kind)
     if given.search != ANYWHERE:  # the object may be elsewhere, even outside a range
@@ -79,13 +76,22 @@ def choose(
         fine = evidence.trials(place, fine=kind is Kind.CLEAR)
         strength = best_weight(lambda some: fine.scores(Explanation(place, kind, s) for s in some))
     chosen = Explanation(place, kind, strength)
-    in_contact = place.farthest == 0  # then the frame is the object, and no pixel predicts another
-    if not (finding.status or in_contact or trials.score(chosen).beats(trials.blank)):
-        finding = NO_OBJECT if given.search is None else NO_FOCUS
-    if finding.status is None and (deep := check_depth(evidence, chosen)).status:
-        finding = deep
+    if finding.status is None and (objection := objection_to(evidence, chosen)):
+        finding = NO_FOCUS if given.search and objection is NO_OBJECT else objection
     prior = trials.prior(chosen) if kinds else None
     return Choice(chosen, prior, trials.share_left(chosen), finding)
+
+
+def _best_model(evidence: Evidence, place: Placement, kinds: list[Kind]) -> Kind:
+    """A clear object also wins a tie: it has half the unknowns, and l1 would erase a broad one."""
+    kind = kinds[0]
+    for fine in (False, True) if kinds[1:] else ():
+        scores = evidence.trials(place, fine).scores(Explanation(place, kind) for kind in kinds)
+        least = min(score.total for score in scores) / tuning.Prediction.worthwhile
+        tie = Kind.CLEAR in kinds and scores[kinds.index(Kind.CLEAR)].total <= least
+        if (kind := Kind.CLEAR if tie else kinds[preferred(scores)]) is not Kind.CLEAR:
+            break
+    return kind
 
 
 def _locate(evidence: Evidence, given: Placement, kind: Kind) -> tuple[Placement, Finding]:
@@ -97,7 +103,7 @@ def _locate(evidence: Evidence, given: Placement, kind: Kind) -> tuple[Placement
 
 def describe(choice: Choice, optics: Optics, shape: tuple[int, ...]) -> str:
     """What was chosen, and what the readings leave open, for the message."""
-    place, kind, _ = choice.explanation
+    place, kind, *_ = choice.explanation
     if choice.prior is None:
         return ""
     text = (

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import tuning
 from ...arrays.backend import Array, backend_of, numpy_dtype, to_host
 from .mosaic import mosaic_gains
 
@@ -43,8 +44,10 @@ def correct_frame(
     """
     xp, gains = backend_of(frame).xp, background
     if background is not None:
-        valid = valid & (background > 0)
-        frame = frame / xp.where(background > 0, background, 1.0)
+        lit = background > 0  # elsewhere its mean stands in, for the sake of predictions
+        mean = float(xp.sum(xp.where(lit, background, 0.0))) / max(int(xp.count_nonzero(lit)), 1)
+        gains = xp.where(lit, background, mean or 1.0)
+        frame, valid = frame / gains, valid & lit
     floor, level, notes = _levels(frame, valid)
     if not floor and math.isfinite(level) and (cells := mosaic_gains(frame, valid)) is not None:
         frame, valid = frame / xp.maximum(cells, DEAD), valid & (cells > DEAD)
@@ -84,9 +87,18 @@ def _levels(frame: Array, valid: Array) -> tuple[float, float, list[str]]:
     return 0.0, median, [LIGHT_REMOVED] * bool(lacks_light)
 
 
-def without_defects(y: Array, valid: Array) -> Array:
-    """`valid`, less dead and hot pixels and lines. y has a median of 1 and shape (frames, H, W)."""
+def without_defects(y: Array, valid: Array, smooth: bool) -> Array:
+    """`valid`, less bad pixels and lines. y has a median of 1 and shape (frames, H, W).
+
+    If the light is `smooth` from pixel to pixel, as diffraction makes it, they need not be extreme.
+    """
     xp = backend_of(y).xp
+    for _ in range(tuning.Defects.rounds if smooth else 0):  # one defect can hide another
+        if not xp.any(found := valid & _isolated(fill_gaps(y, valid))):
+            break
+        valid = valid & ~found
+        for axis in (1, 2):  # in steep fringes a bad line does not stand out, but is still bad
+            valid = valid & (xp.mean(xp.astype(found, y.dtype), axis=axis, keepdims=True) < 0.5)
     extreme = valid & ((y < DEAD) | (y > HOT))
     if not xp.any(extreme):
         return valid
@@ -98,6 +110,26 @@ def without_defects(y: Array, valid: Array) -> Array:
 
     defects = extreme & ((unlike(1, 1) & unlike(1, -1)) | (unlike(2, 1) & unlike(2, -1)))
     return valid & ~defects
+
+
+def _isolated(images: Array) -> Array:
+    """The pixels that jump away from both neighbours along an axis, as no diffracted light does.
+
+    The images have shape (images, H, W) and a median of 1.
+    """
+    xp, limits = backend_of(images).xp, tuning.Defects
+    found = xp.zeros_like(images, dtype=xp.bool)
+    for axis in (1, 2):
+        rise = images - xp.roll(images, 1, axis=axis)
+        size = xp.abs(rise)
+        typical = xp.mean(xp.where(size < 1, size, 1.0), axis=(1, 2), keepdims=True)  # also for NaN
+        jump = xp.minimum(size, xp.roll(size, -1, axis=axis))
+        large = jump > xp.maximum(limits.over_typical * typical, limits.min_jump)
+        if xp.any(large):
+            beside = xp.maximum(xp.roll(size, 1, axis=axis), xp.roll(size, -2, axis=axis))
+            turns = rise * xp.roll(rise, -1, axis=axis) < 0
+            found = found | (large & turns & (jump > limits.over_beside * beside))
+    return found
 
 
 def fill_gaps(y: Array, valid: Array) -> Array:

@@ -1,8 +1,8 @@
-"""Finding and checking the distance. The spectrum's rings propose, and prediction decides.
+"""Finding and checking the distance. Rings and sharpness propose, and prediction decides.
 
 The residual cannot decide, since a wrong distance may fit better. Prediction tells the right region
 from wrong ones, but its minimum is broad; the rings are precise, but have false peaks. So the
-evidence for a distance is the sum of both.
+support for a distance is the sum of both, in the rings' unit of standard deviations.
 """
 
 import math
@@ -28,22 +28,12 @@ class Finding(NamedTuple):
     text: str = ""  # with a status it replaces the solver's message; otherwise it is added
 
 
-MANY_DEPTHS = Finding(
-    Status.UNDERFIT,
-    "Not recovered: the objects lie at many distances, so one plane shows most of them out of "
-    "focus. Give `depths` to solve for a volume.",
-)
-
-
 def find_focus(
     evidence: Evidence, kind: Kind, low: float = 0, high: float = math.inf
 ) -> tuple[Placement, bool]:
     """The likeliest single plane in this range of positive distances, and whether it clearly is."""
-    limits, rings, sharpness = (
-        tuning.Focus,
-        evidence.rings().curve(kind is Kind.CLEAR),
-        evidence.sharpness,
-    )
+    limits, sharpness = tuning.Focus, evidence.sharpness
+    rings = evidence.rings().curve(kind is Kind.CLEAR)
 
     def scores(trials: Trials, distances: Sequence[float]) -> list[Score]:
         return trials.scores(Explanation(evidence.plane_at(d), kind) for d in distances)
@@ -52,18 +42,15 @@ def find_focus(
         errors = [score.total for score in scores(trials, distances)]
         return -limits.prediction * np.log(np.clip(errors, 1e-300, 1e300))
 
-    tried = rings.peaks(limits.proposals[0], low, high) + sharpness.peaks(
-        limits.proposals[1], low, high
-    )
+    tried = rings.peaks(limits.proposals[0], low, high)
+    tried += sharpness.peaks(limits.proposals[1], low, high)
     tried = tried or [float(np.median(np.unique(np.clip(rings.distances, low, high))))]
     support = rings.at(tried) + predicted(evidence.trials(), tried)
     best = tried[support.argmax()]
 
     # Nearby, the error is smooth enough to be interpolated.
-    trials, around = (
-        evidence.trials(evidence.plane_at(best)),
-        best * np.exp(limits.step * np.arange(-2, 3)),
-    )
+    trials = evidence.trials(evidence.plane_at(best))
+    around = best * np.exp(limits.step * np.arange(-2, 3))
     samples = predicted(trials, around.tolist())
     places = np.clip(np.geomspace(around[0], around[-1], 101), low, high)
     nearby = rings.at(places) + np.interp(places, around, samples)
@@ -94,37 +81,61 @@ def check_focus(evidence: Evidence, given: Placement, kind: Kind) -> Finding:
     return Finding()
 
 
+def is_testable(optics: Optics, place: Placement) -> bool:
+    """Whether the fringes reach far enough to show what lies under a block of hidden readings."""
+    return math.sqrt(optics.in_medium * place.farthest) > tuning.Focus.min_fringe * min(
+        optics.pixels
+    )
+
+
 def _better_than(evidence: Evidence, given: Placement, kind: Kind) -> Placement | None:
     """The best of the rivals that predict clearly better, unless the rings contradict that."""
-    kinds, clear, gains = sorted({Kind.SPARSE, kind}), kind is Kind.CLEAR, {}
+    models, rings = sorted({Kind.SPARSE, kind}), evidence.rings().curve(kind is Kind.CLEAR)
 
     def height(place: Placement) -> float:
-        depths = np.add(place.depths or 0, place.frame_distances[evidence.farthest])
-        return float(evidence.rings().curve(clear).at(depths).max())
+        return float(rings.at(_from_farthest_frame(evidence, place)).max())
 
-    rivals = [one for one in _rivals(evidence, given, clear) if 2 * height(one) > height(given)]
+    def wins(rival: Explanation, score: Score, own: Score) -> bool:
+        if not score.beats(own) or height(rival.placement) > SIGNIFICANT:
+            return score.beats(own)
+        if rival.kind is Kind.CLEAR:  # a smooth one, scaled, casts that pattern from any distance
+            return False
+        # A placement that cannot be tested predicts badly even if it is right.
+        return is_testable(evidence.optics, given) or bool(
+            evidence.sharpness.at(rival.placement.farthest) > tuning.Focus.sharp
+        )
+
+    rivals = _rivals(evidence, given, kind is Kind.CLEAR)
+    rivals = [rival for rival in rivals if 2 * height(rival) > height(given)]
     if height(given) < SIGNIFICANT:  # the rings do not vouch for it, so nothing is ruled out
         found = find_focus(evidence, kind)[0]
-        rivals += [found] * (found not in rivals and _is_elsewhere(evidence, given, found.farthest))
-    near = [one for one in rivals if given.farthest < 2 * one.farthest < 4 * given.farthest]
+        if found not in rivals and _is_elsewhere(evidence, given, found.farthest):
+            rivals.append(found)
+    # Within a factor of two, the trials that suit the given placement suit a rival too.
+    near = [rival for rival in rivals if given.farthest < 2 * rival.farthest < 4 * given.farthest]
+    best, best_lead = None, tuning.Focus.margin
     for places, suited in ((near, given), ([one for one in rivals if one not in near], None)):
         if not places:
             continue
-        tried = [Explanation(one, kind) for one in (given, *places) for kind in kinds]
+        tried = [Explanation(place, model) for place in (given, *places) for model in models]
         scores = evidence.trials(suited).scores(tried)
-        own = min(scores[: len(kinds)], key=lambda score: score.total)
-        for (place, model, _), score in zip(tried, scores, strict=True):
-            # A smooth clear object, suitably scaled, casts the same pattern from any distance.
-            if score.beats(own) and (model is not Kind.CLEAR or height(place) > SIGNIFICANT):
-                gain = tuning.Focus.prediction * math.log(own.total / max(score.total, 1e-300))
-                gains[gain + height(place) - height(given)] = place
-    return gains[best] if (best := max(gains, default=0)) > tuning.Focus.margin else None
+        own = min(scores[: len(models)], key=lambda score: score.total)
+        for rival, score in zip(tried, scores, strict=True):
+            if wins(rival, score, own):
+                lead = tuning.Focus.prediction * math.log(own.total / max(score.total, 1e-300))
+                lead += height(rival.placement) - height(given)
+                best, best_lead = (rival.placement, lead) if lead > best_lead else (best, best_lead)
+    return best
+
+
+def _from_farthest_frame(evidence: Evidence, place: Placement) -> np.ndarray:
+    """The distance of each plane."""
+    return np.asarray(np.abs(np.add(place.depths or 0, place.frame_distances[evidence.farthest])))
 
 
 def _is_elsewhere(evidence: Evidence, place: Placement, distance: float) -> bool:
     """Whether a distance from the farthest frame is clearly not where the object is said to be."""
-    claimed = np.abs(np.add(place.depths or 0, place.frame_distances[evidence.farthest]))
-    slack = math.exp(tuning.Focus.far)
+    claimed, slack = _from_farthest_frame(evidence, place), math.exp(tuning.Focus.far)
     return not claimed.min() / slack <= distance <= claimed.max() * slack
 
 
@@ -149,35 +160,13 @@ def _out_of_focus(optics: Optics, given: Placement, better: Placement) -> str:
     def listed(place: Placement) -> str:
         return ", ".join(map(optics.format_length, place.frame_distances))
 
-    where = f"a distance of {listed(given)}"
+    where, advice = f"a distance of {listed(given)}", listed(better)
     if given.depths is not None:
         first, last = (end(given.depths, key=abs) for end in (min, max))
         where = f"depths of {first:.4g} to {optics.format_length(last)}"
+        advice = optics.format_length(better.frame_distances[0] - given.frame_distances[0])
     other_unit = not better.farthest / OTHER_UNIT < given.farthest < better.farthest * OTHER_UNIT
     return (
         f"Not recovered: the frame is out of focus at {where}. It is sharpest at "
-        f"{listed(better)}; try that." + UNITS * (other_unit and given.farthest > 0)
+        f"{advice}; try that." + UNITS * (other_unit and given.farthest > 0)
     )
-
-
-def check_depth(evidence: Evidence, chosen: Explanation) -> Finding:
-    """Whether several planes predict far better than the one that was used."""
-    place, distances, rings = (
-        chosen.placement,
-        chosen.placement.frame_distances,
-        evidence.rings().curve(),
-    )
-    if place.depths is not None or chosen.kind is Kind.CLEAR or not all(distances):
-        return Finding()
-    own, trials = distances[evidence.farthest], evidence.trials(place)
-    cameras = tuple(d - own for d in distances) if isinstance(place.distance, tuple) else None
-    peaks = rings.peaks(tuning.Focus.rivals)
-    others = [math.log(peak / abs(own)) for peak in peaks if rings.at(peak) > SIGNIFICANT]
-    for count, step, ratio in tuning.Focus.depths:
-        logs = [step * i for i in range(-count, count + 1)]
-        logs += [log for log in others if abs(log) > (count + 1) * step]
-        volume = Placement(cameras, tuple(own * math.exp(log) for log in logs))
-        score = trials.score(Explanation(volume, strength=chosen.strength))
-        if not score.beats(trials.score(chosen), ratio):
-            return Finding()
-    return MANY_DEPTHS

@@ -25,7 +25,7 @@ from .choice import NO_FOCUS, NO_HOLOGRAM, Choice, choose, describe, kinds_for
 from .correction import Correction, without_defects
 from .evidence import Evidence
 from .figure import draw_hologram
-from .focus import Finding
+from .focus import Finding, is_testable
 from .illumination import Illumination
 from .optics import UNITS, Optics, Placement, margins
 from .trials import Explanation, Kind
@@ -74,6 +74,8 @@ class Holography(Instrument):
         self._signal = settings.get("signal")
         if self._signal == "phase":  # it is 1 + x that has one modulus, which the prior sees to
             settings["signal"] = "complex"
+            if min(shape) < 2:
+                raise ValueError(f'signal="phase" needs an image, not frames of shape {shape}')
         request = check_request(A, dtype, measured="intensity", offset=1.0, **settings)
         top_k = bool(top_k or request.k or request.basis or not request.method.takes_any_prior)
         self.kinds = kinds_for(placement, self._signal, chooses=not (request.prior.soft or top_k))
@@ -130,10 +132,17 @@ class Holography(Instrument):
             return None
         return Evidence(exposure.y, exposure.valid, self.optics, self.placement)
 
+    def _without_defects(self, y: Array, valid: Array) -> Array:
+        """Near the object, a pixel that stands out may be a part of it."""
+        nearest = Placement(min(map(abs, self.placement.lengths)))
+        return without_defects(
+            y, valid, bool(self.placement.search) or is_testable(self.optics, nearest)
+        )
+
     def _choose(self, evidence: Evidence | None, before: Choice | None) -> Choice:
         place = self.placement
         default = Placement(min(place.search, key=abs)) if place.search else place
-        if evidence and self.optics.implausible(self.shape, default.farthest * (not place.search)):
+        if evidence and self.optics.implausible(self.shape, 0 if place.search else place.farthest):
             return Choice(Explanation(default), finding=NO_HOLOGRAM)
         if evidence and min(self.shape) > 1:
             return choose(evidence, place, self.kinds, before)
@@ -144,7 +153,7 @@ class Holography(Instrument):
     ) -> tuple[Array, Array, _Signal]:
         """One signal's flattened frames, which of their readings are to be used, and the rest."""
         y, valid, corrections = exposure = self._camera.correct(backend, one)
-        sound = without_defects(y, valid) if self._tries else valid
+        sound = self._without_defects(y, valid) if self._tries else valid
         evidence = self._evidence(exposure._replace(valid=sound)) if self._tries else None
         choice, light = self._choose(evidence, before), None
         if evidence and self.request.prior.soft:
@@ -165,11 +174,14 @@ class Holography(Instrument):
                 before = signal.choice if self.request.sequence else None
                 yield arrays[0], arrays[1], signal
 
+        def same_problem(one: tuple[Array, Array, _Signal]) -> tuple[Any, ...]:
+            return one[2].choice.explanation, one[2].choice.prior
+
         def rows(arrays: Sequence[Array]) -> Array:
             whole = backend.xp.stack(arrays) if arrays[1:] else arrays[0]
             return backend.xp.reshape(whole, (len(arrays), -1))
 
-        for _, group in itertools.groupby(flattened(), lambda one: one[2].choice[:2]):
+        for _, group in itertools.groupby(flattened(), same_problem):
             y, valid, signals = zip(*group, strict=True)
             part, done = frames.between(done, done + len(y)), done + len(y)
             with backend.scope():
@@ -183,7 +195,7 @@ class Holography(Instrument):
         self, backend: Backend, choice: Choice, frames: Frames
     ) -> tuple[Request, Frames]:
         """For flattened frames with one explanation. The object may extend beyond their edges."""
-        xp, request, (place, kind, _) = backend.xp, self.request, choice.explanation
+        xp, request, (place, kind, *_) = backend.xp, self.request, choice.explanation
         margin = margins(self.shape, self.optics, place.farthest) if request.prior.soft else 0
         A = place.operator(self.shape, self.optics)._with_parameters(margin=margin)
         request = replace(request, operator=A, prior=choice.prior or request.prior)
@@ -235,7 +247,7 @@ class Holography(Instrument):
 
     def _judge(self, signal: _Signal, row: dict[str, Any]) -> dict[str, Any]:
         """One signal's fields of the result, with what the trials have found."""
-        (place, kind, _), _, held_out, (status, text) = signal.choice
+        (place, kind, *_), _, held_out, (status, text) = signal.choice
         judged = row["status"] not in NOT_JUDGED
         found = {"distance": place.distance, "model": kind, "held_out": held_out}
         names = [name for name in self.fitted_shapes() if name in found]
@@ -268,7 +280,7 @@ class Holography(Instrument):
 
     def draw(self, frames: Frames, result: Result) -> Any:
         y, valid, _ = exposure = self._camera.correct(HOST, frames)
-        evidence = self._evidence(exposure._replace(valid=without_defects(y, valid)))
+        evidence = self._evidence(exposure._replace(valid=self._without_defects(y, valid)))
         plausible = min(self.shape) > 1 and not self.optics.implausible(self.shape)
         given = self.placement.depths or self.placement.lengths
         marks = result.fitted["distance"][:1] if self.placement.search else given

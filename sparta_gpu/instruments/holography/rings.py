@@ -49,12 +49,10 @@ class Rings:
         self.distances = np.exp(np.arange(math.log(near), math.log(far) + STEP, STEP))
         self._sines, self._counts, sizes = _profile(frame, optics)
         envelope = self._mean(np.log(sizes + 1e-30), tuning.Rings.scales[-1][0])
-        floor = (
-            np.quantile(envelope, 0.5, weights=self._counts, method="inverted_cdf")
-            if sizes.size
-            else 0
-        )
-        self._signal = np.maximum(np.exp(envelope) - np.exp(floor), 0)
+        # Most frequencies hold only noise.
+        order = np.argsort(envelope)
+        noise = envelope[order][np.cumsum(self._counts[order]) >= self._counts.sum() / 2][:1]
+        self._signal = np.maximum(np.exp(envelope) - np.exp(noise), 0)
         self._heights = self._correlate(frame, optics, sizes)
 
     def _mean(self, values: np.ndarray, width: float) -> np.ndarray:

@@ -27,6 +27,7 @@ from .optics import Optics, Placement, margins
 from .sharpness import sharpness_curve
 
 SINGLE = np.dtype(np.float32)
+MAX_PLANES = 12  # of all the trials in a batch, which then takes about 50 MB
 
 
 class Kind(IntEnum):
@@ -41,6 +42,7 @@ class Explanation(NamedTuple):
     placement: Placement
     kind: Kind = Kind.SPARSE
     strength: float = 1.0  # of the prior, relative to the usual one
+    first_only: bool = False  # whether the solver is shown only the first frame
 
 
 def bins_for(shape: tuple[int, ...], optics: Optics, pitch: float) -> tuple[int, ...]:
@@ -66,7 +68,7 @@ class Trials:
         """`lights[True]` is for a clear object, and `bins` is the shape of a bin.
 
         The margins are made wide enough for the distance `farthest`. `fine` trials are for
-        choosing a clear object's weight.
+        an object that may be clear.
         """
         self._backend = backend = backend_of(y)
         xp, side, shape = backend.xp, tuning.Trials.side, y.shape[1:]
@@ -85,13 +87,12 @@ class Trials:
         def rows(images: Array) -> Array:
             return xp.reshape(images, (1, -1))
 
-        self._amplitudes, self._known = (
-            rows(v[(..., *window)]) for v in (amplitudes, shares > 0.5)
-        )
+        self._amplitudes = rows(amplitudes[(..., *window)])
+        self._known = rows(shares[(..., *window)] > 0.5)
         self._roots = {
             clear: rows(xp.sqrt(one.at(backend, grid, SINGLE))) for clear, one in lights.items()
         }
-        block, self._clear_steps = tuning.Trials.fine if fine else tuning.Trials.usual
+        block, self._steps, self._clear_steps = tuning.Trials.fine if fine else tuning.Trials.usual
         self._held = HeldOut.blocks(backend, self._shape, block, hidden_frames)
         self._scores: dict[Explanation, Score] = {}
         (self.blank,) = self._score_fields(xp.ones_like(self._amplitudes), clear=False)
@@ -109,16 +110,21 @@ class Trials:
         wanted = list(explanations)
         new = [one for one in dict.fromkeys(wanted) if one not in self._scores]
 
-        def family(one: Explanation) -> tuple[Kind, int]:
-            return one.kind, len(one.placement.depths or ())
+        def family(one: Explanation) -> tuple[Kind, bool, int]:
+            return one.kind, one.first_only, len(one.placement.depths or ())
 
-        for _, group in itertools.groupby(sorted(new, key=family), family):
-            alike = list(group)
-            self._scores.update(zip(alike, self._run(alike), strict=True))
+        for (*_, planes), group in itertools.groupby(sorted(new, key=family), family):
+            alike, size = list(group), max(1, MAX_PLANES // max(planes, 1))
+            for part in (alike[first : first + size] for first in range(0, len(alike), size)):
+                self._scores.update(zip(part, self._run(part), strict=True))
         return [self._scores[one] for one in wanted]
 
     def score(self, explanation: Explanation) -> Score:
         return self.scores([explanation])[0]
+
+    def in_first_frame(self, explanation: Explanation) -> Score:
+        """Its score on the first frame alone. Readings must be hidden in all of them."""
+        return Score(np.split(self.score(explanation).errors, self._shape[0])[0])
 
     def share_left(self, explanation: Explanation) -> float:
         """Its error over that of no object at all."""
@@ -127,20 +133,20 @@ class Trials:
     def prior(self, explanation: Explanation, whole: bool = True) -> Prior:
         """For the whole frame, or for a trial. Finer pixels need a larger weight on differences."""
         limits, binning = tuning.Trials, self._binning if whole else 1
-        planes = len(explanation.placement.depths or [0])
-        level = explanation.strength * self._contrast / math.sqrt(planes)
-        if explanation.kind is Kind.CLEAR:
-            return SmoothPhase(
-                min(limits.clear * self._contrast, limits.max_clear)
-                * explanation.strength
-                * binning
-            )
-        variation, l1 = limits.sparse if explanation.kind is Kind.SPARSE else (limits.absorbing, 0)
+        place, kind, strength, _ = explanation
+        if kind is Kind.CLEAR:
+            usual = min(limits.clear * self._contrast, limits.max_clear)
+            return SmoothPhase(usual * strength * binning)
+        level = strength * self._contrast / math.sqrt(len(place.depths or [0]))
+        variation, l1 = limits.sparse if kind is Kind.SPARSE else (limits.absorbing, 0)
         return FixedVariation(binning, l1 / variation, variation * level)
 
     def _run(self, alike: list[Explanation]) -> list[Score]:
         xp, clear = self._backend.xp, alike[0].kind is Kind.CLEAR
         shown = self._known & ~self._held.hidden
+        if alike[0].first_only:
+            first = np.arange(shown.shape[1]) < math.prod(self._shape[1:])
+            shown = shown & self._backend.array(first)
         amplitudes = xp.where(shown, self._amplitudes / self._roots[clear], IGNORED)
         priors: list[Any] = [self.prior(one, whole=False) for one in alike]
         H = self._convolution([one.placement for one in alike])
@@ -183,13 +189,12 @@ class Trials:
         offset = backend.full(amplitudes.shape, 1, np.complex64)
         scattered = xp.where(amplitudes < 0, 0.0, amplitudes - 1) * offset
         copies = splitting.copies_at(system, z, H.pad(xp.concat([scattered] * count)))
-        weights = np.array([(prior.weight * prior.size, prior.l1 * prior.size) for prior in priors])
-        weights, (extra, fall) = backend.array(weights.T.copy(), SINGLE), tuning.Trials.heat
-        residual = backend.full(count, self._contrast, SINGLE)
-        for step in range(tuning.Trials.steps):
-            hot = weights * (1 + extra * fall**step)
+        rows = np.array([(prior.weight * prior.size, prior.l1 * prior.size) for prior in priors])
+        weights = backend.array(rows[:, 0], SINGLE), backend.array(rows[:, 1], SINGLE)
+        residual, (extra, fall) = backend.full(count, self._contrast, SINGLE), tuning.Trials.heat
+        for step in range(self._steps):
             copies, loss, _ = splitting.sweep(
-                system, copies, amplitudes, offset, (hot[0, :], hot[1, :]), residual
+                system, copies, amplitudes, offset, weights, 1 + extra * fall**step, residual
             )
             residual = xp.sqrt(loss / amplitudes.shape[1])
         return H.crop(H.forward(copies.z)) + 1
@@ -216,7 +221,6 @@ def _busiest(contrast: np.ndarray, side: int) -> tuple[slice, slice]:
     for _ in range(2):
         contrast = ndimage.uniform_filter(contrast, np.floor_divide(sizes, 2) + 1, mode="constant")
     peak = np.unravel_index(contrast.argmax(), contrast.shape)
-    top, left = np.clip(
-        np.subtract(peak, np.floor_divide(sizes, 2)), 0, np.subtract(contrast.shape, sizes)
-    ).tolist()
+    starts = np.subtract(peak, np.floor_divide(sizes, 2))
+    top, left = np.clip(starts, 0, np.subtract(contrast.shape, sizes)).tolist()
     return slice(top, top + sizes[0]), slice(left, left + sizes[1])

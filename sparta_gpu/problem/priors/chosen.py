@@ -25,9 +25,6 @@ class FixedVariation(TotalVariation):
     ) -> Array:
         return self.size / problem.scale
 
-    def terms(self, problem: Problem, z: Array, loss: Array) -> tuple[Array, Array]:
-        return Prior.terms(self, problem, z, loss)
-
 
 @dataclass(frozen=True)
 class SmoothPhase(Prior):
@@ -42,6 +39,9 @@ class SmoothPhase(Prior):
         self, problem: Problem, z: Array, gradient: Array, step: Array, level: Array, memory: Any
     ) -> tuple[Array, Any]:
         raise TypeError("the penalty on a phase has no proximal map in closed form")
+
+    def terms(self, problem: Problem, z: Array, loss: Array) -> tuple[Array, Array]:
+        return TotalVariation().terms(problem, z, loss)
 
     def fitted(self, problem: Problem, level: Array) -> dict[str, Array]:
         return {"weight": problem.per_signal(self.weight), "l1": problem.per_signal(0)}
