@@ -229,8 +229,8 @@ class Trials:
     spare = 1.4  # a frame with up to this multiple of side² pixels is not cut
     fringe = 8  # bins in the radius of a point's first fringe
     # The side of the hidden blocks in bins, the steps of splitting, and those for a clear object.
-    # From 4 to 8 bins the choices are the same. But where a broad phase is at stake, wide gaps and
-    # few steps would both favour too smooth a one, so finer trials decide.
+    # From 4 to 8 bins the choices are the same. But wide gaps and few steps both favour a smooth
+    # estimate, so finer trials decide on a clear object and on a weight above the usual one.
     usual, fine = (6, 16, 10), (3, 60, 30)
     heat = 3, 0.7  # the weights start this much higher, and that excess falls by this per step
     # The usual weights, over the frame's contrast: of total variation and l1 for a sparse object,

@@ -71,11 +71,8 @@ def choose(
         check = check_focus(evidence, place, kind)
         finding = check if check.status or not given.search else finding
 
-    trials, strength = evidence.trials(place), 1.0
-    if kinds:
-        fine = evidence.trials(place, fine=kind is Kind.CLEAR)
-        strength = best_weight(lambda some: fine.scores(Explanation(place, kind, s) for s in some))
-    chosen = Explanation(place, kind, strength)
+    trials = evidence.trials(place)
+    chosen = Explanation(place, kind, _best_strength(evidence, place, kind) if kinds else 1.0)
     if finding.status is None and (objection := objection_to(evidence, chosen)):
         finding = NO_FOCUS if given.search and objection is NO_OBJECT else objection
     prior = trials.prior(chosen) if kinds else None
@@ -92,6 +89,18 @@ def _best_model(evidence: Evidence, place: Placement, kinds: list[Kind]) -> Kind
         if (kind := Kind.CLEAR if tie else kinds[preferred(scores)]) is not Kind.CLEAR:
             break
     return kind
+
+
+def _best_strength(evidence: Evidence, place: Placement, kind: Kind) -> float:
+    """A strong prior converges sooner, so short trials favour it. Fine ones must confirm it."""
+
+    def best(fine: bool) -> float:
+        trials = evidence.trials(place, fine)
+        return best_weight(lambda some: trials.scores(Explanation(place, kind, s) for s in some))
+
+    if kind is not Kind.CLEAR and (strength := best(fine=False)) <= 1:
+        return strength
+    return best(fine=True)
 
 
 def _locate(evidence: Evidence, given: Placement, kind: Kind) -> tuple[Placement, Finding]:

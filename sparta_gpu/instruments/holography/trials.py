@@ -67,8 +67,8 @@ class Trials:
     ) -> None:
         """`lights[True]` is for a clear object, and `bins` is the shape of a bin.
 
-        The margins are made wide enough for the distance `farthest`. `fine` trials are for
-        an object that may be clear.
+        The margins are made wide enough for the distance `farthest`. `fine` trials take
+        more steps, and hide smaller blocks.
         """
         self._backend = backend = backend_of(y)
         xp, side, shape = backend.xp, tuning.Trials.side, y.shape[1:]
