@@ -8,12 +8,12 @@ from ...problem.priors.chosen import SmoothPhase
 from ...problem.problem import Prior
 from ...solvers.phase import broadest_feature
 from ...verdict.criteria import Status
-from ...verdict.prediction import best_weight, preferred
+from ...verdict.prediction import Score, best_weight, preferred
 from .evidence import Evidence
 from .focus import Finding, check_focus, find_focus
 from .objections import NO_OBJECT, TRY_DEPTHS, objection_to
 from .optics import ANYWHERE, UNITS, Optics, Placement
-from .trials import Explanation, Kind
+from .trials import Explanation, Kind, Trials
 
 NO_FOCUS = Finding(
     Status.OUT_OF_FOCUS,
@@ -81,26 +81,32 @@ def choose(
 
 def _best_model(evidence: Evidence, place: Placement, kinds: list[Kind]) -> Kind:
     """A clear object also wins a tie: it has half the unknowns, and l1 would erase a broad one."""
-    kind = kinds[0]
-    for fine in (False, True) if kinds[1:] else ():
-        scores = evidence.trials(place, fine).scores(Explanation(place, kind) for kind in kinds)
+
+    def winner(scores: list[Score]) -> Kind:
         least = min(score.total for score in scores) / tuning.Prediction.worthwhile
         tie = Kind.CLEAR in kinds and scores[kinds.index(Kind.CLEAR)].total <= least
-        if (kind := Kind.CLEAR if tie else kinds[preferred(scores)]) is not Kind.CLEAR:
-            break
-    return kind
+        return Kind.CLEAR if tie else kinds[preferred(scores)]
+
+    trials, options = evidence.trials(place), [Explanation(place, kind) for kind in kinds]
+    kind = winner(trials.scores(options))
+    if kind is not Kind.CLEAR or len(kinds) == 1:
+        return kind
+    # The sparse model may only have had the wrong weight, or too few steps.
+    sparse = Explanation(place, Kind.SPARSE, _ladder(trials, place, Kind.SPARSE))
+    if trials.score(sparse).beats(trials.score(Explanation(place, kind)), tuning.Trials.overrules):
+        return Kind.SPARSE
+    return winner(evidence.trials(place, fine=True).scores(options))
 
 
 def _best_strength(evidence: Evidence, place: Placement, kind: Kind) -> float:
     """A strong prior converges sooner, so short trials favour it. Fine ones must confirm it."""
-
-    def best(fine: bool) -> float:
-        trials = evidence.trials(place, fine)
-        return best_weight(lambda some: trials.scores(Explanation(place, kind, s) for s in some))
-
-    if kind is not Kind.CLEAR and (strength := best(fine=False)) <= 1:
+    if kind is not Kind.CLEAR and (strength := _ladder(evidence.trials(place), place, kind)) <= 1:
         return strength
-    return best(fine=True)
+    return _ladder(evidence.trials(place, fine=True), place, kind)
+
+
+def _ladder(trials: Trials, place: Placement, kind: Kind) -> float:
+    return best_weight(lambda some: trials.scores(Explanation(place, kind, s) for s in some))
 
 
 def _locate(evidence: Evidence, given: Placement, kind: Kind) -> tuple[Placement, Finding]:

@@ -33,7 +33,8 @@ def draw_hologram(
         more[1].set(title="Planes", xlabel="depth", ylabel="share of |x|²")
         x = np.take_along_axis(x, np.abs(x).argmax(axis=0)[None], axis=0)[0]
     draw_image(first, frame, "Frame")
-    figure.colorbar(draw_image(second, np.abs(1 + x), f"Amplitude ({status})"))
+    amplitude = np.round(np.abs(1 + x), 5)  # or a clear object would show its rounding errors
+    figure.colorbar(draw_image(second, amplitude, f"Amplitude ({status})"))
     reach = np.abs(np.angle(1 + x)).max() or 1
     style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
     figure.colorbar(draw_image(third, np.angle(1 + x), "Phase (rad)", **style))
