@@ -232,7 +232,6 @@ class Trials:
     # From 4 to 8 bins the choices are the same. But wide gaps and few steps both favour a smooth
     # estimate, so finer trials decide on a clear object and on a weight above the usual one.
     usual, fine = (6, 16, 10), (3, 60, 30)
-    overrules = 0.75  # the error of a sparse object at its best weight, over that of a clear one
     heat = 3, 0.7  # the weights start this much higher, and that excess falls by this per step
     # The usual weights, over the frame's contrast: of total variation and l1 for a sparse object,
     # of total variation for an absorbing one, and of the curvature for a clear one.

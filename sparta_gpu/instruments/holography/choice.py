@@ -13,7 +13,7 @@ from .evidence import Evidence
 from .focus import Finding, check_focus, find_focus
 from .objections import NO_OBJECT, TRY_DEPTHS, objection_to
 from .optics import ANYWHERE, UNITS, Optics, Placement
-from .trials import Explanation, Kind, Trials
+from .trials import Explanation, Kind
 
 NO_FOCUS = Finding(
     Status.OUT_OF_FOCUS,
@@ -87,26 +87,22 @@ def _best_model(evidence: Evidence, place: Placement, kinds: list[Kind]) -> Kind
         tie = Kind.CLEAR in kinds and scores[kinds.index(Kind.CLEAR)].total <= least
         return Kind.CLEAR if tie else kinds[preferred(scores)]
 
-    trials, options = evidence.trials(place), [Explanation(place, kind) for kind in kinds]
-    kind = winner(trials.scores(options))
+    options = [Explanation(place, kind) for kind in kinds]
+    kind = winner(evidence.trials(place).scores(options))
     if kind is not Kind.CLEAR or len(kinds) == 1:
         return kind
-    # The sparse model may only have had the wrong weight, or too few steps.
-    sparse = Explanation(place, Kind.SPARSE, _ladder(trials, place, Kind.SPARSE))
-    if trials.score(sparse).beats(trials.score(Explanation(place, kind)), tuning.Trials.overrules):
-        return Kind.SPARSE
-    return winner(evidence.trials(place, fine=True).scores(options))
+    return winner(evidence.trials(place, fine=True).scores(options))  # sparse ones need more steps
 
 
 def _best_strength(evidence: Evidence, place: Placement, kind: Kind) -> float:
-    """A strong prior converges sooner, so short trials favour it. Fine ones must confirm it."""
-    if kind is not Kind.CLEAR and (strength := _ladder(evidence.trials(place), place, kind)) <= 1:
-        return strength
-    return _ladder(evidence.trials(place, fine=True), place, kind)
+    """The usual trials favour a strong prior, so only fine ones may raise it. They favour a weak
+    one, so only the usual ones may lower it."""
 
+    def best(fine: bool) -> float:
+        trials = evidence.trials(place, fine)
+        return best_weight(lambda some: trials.scores(Explanation(place, kind, s) for s in some))
 
-def _ladder(trials: Trials, place: Placement, kind: Kind) -> float:
-    return best_weight(lambda some: trials.scores(Explanation(place, kind, s) for s in some))
+    return strength if (strength := best(fine=False)) <= 1 else max(best(fine=True), 1.0)
 
 
 def _locate(evidence: Evidence, given: Placement, kind: Kind) -> tuple[Placement, Finding]:
