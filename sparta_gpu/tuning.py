@@ -1,7 +1,7 @@
 """The numbers that were chosen by experiment, grouped by what they tune.
 
 Numbers that follow from a formula, a paper or rounding error stand beside the code that uses them.
-So do the coefficients of a few empirical formulas, and the thresholds of each instrument.
+So do the coefficients of a few empirical formulas, and some thresholds of the instruments.
 Those here were tuned on the problems of `bench.recovery`, `bench.honesty`, `bench.cameras` and
 `bench.fourier`. `python -m bench.ablation --numbers` measures how far each can move. They are
 internal, and are not meant to be changed by users.
@@ -36,7 +36,7 @@ class FISTA:
 class Splitting:
     """Tuned on the holograms of `bench.holograms`."""
 
-    min_pull = 0.13  # from 0.08 to 0.2 little changes; broad objects take steps in proportion
+    min_pull = 0.13  # broad objects take steps in proportion
     firmness = 4  # the pull over the relative residual
     share = 0.5  # the pull on the values, relative to that on the wave and the differences
     relax = 1.7  # of each update; at 2 the iteration no longer contracts
@@ -225,11 +225,11 @@ class Focus:
 
 
 class Trials:
-    side = 128  # pixels; the choices hardly improve with more
+    side = 128  # pixels
     spare = 1.4  # a frame with up to this multiple of side² pixels is not cut
     fringe = 8  # bins in the radius of a point's first fringe
     # The side of the hidden blocks in bins, the steps of splitting, and those for a clear object.
-    # From 4 to 8 bins the choices are the same. But wide gaps and few steps both favour a smooth
+    # From 4 to 8 bins the choices are similar. But wide gaps and few steps both favour a smooth
     # estimate, so finer trials decide on a clear object and on a weight above the usual one.
     usual, fine = (6, 16, 10), (3, 60, 30)
     heat = 3, 0.7  # the weights start this much higher, and that excess falls by this per step

@@ -18,7 +18,7 @@ from .evidence import Evidence
 from .optics import OTHER_UNIT, UNITS, Optics, Placement
 from .trials import Explanation, Kind, Trials
 
-SIGNIFICANT = 4.0  # standard deviations, which chance hardly reaches among a thousand distances
+SIGNIFICANT = 4.0  # nominal standard deviations; chosen, not calibrated against chance
 
 
 class Finding(NamedTuple):

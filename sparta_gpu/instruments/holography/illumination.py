@@ -28,13 +28,13 @@ class Illumination(NamedTuple):
 
     def on(self, frames: Array) -> Array:
         """At the pixels of frames of shape (frames, H, W)."""
-        grid = [centres(0, size, 1, size) for size in frames.shape[1:]]
+        grid = [centres(size, 1, size) for size in frames.shape[1:]]
         return self.at(backend_of(frames), grid, numpy_dtype(frames))
 
 
-def centres(start: int, count: int, side: int, size: int) -> np.ndarray:
-    """The coordinates of `count` bins of `side` pixels, from this pixel of `size` on."""
-    return (start + (np.arange(count) + 0.5) * side) / size - 0.5
+def centres(count: int, side: int, size: int) -> np.ndarray:
+    """The coordinates of `count` bins of `side` pixels, along an axis of `size` pixels."""
+    return (np.arange(count) + 0.5) * side / size - 0.5
 
 
 def binned(y: Array, valid: Array, sides: Sequence[int]) -> tuple[Array, Array]:
@@ -60,7 +60,7 @@ class Blocks:
         side = max(1, min(y.shape[1:]) // BLOCKS)
         means, shares = (to_host(part).astype(float) for part in binned(y, valid, (side, side)))
         r, c = np.meshgrid(
-            *(centres(0, size // side, side, size) for size in y.shape[1:]), indexing="ij"
+            *(centres(size // side, side, size) for size in y.shape[1:]), indexing="ij"
         )
         self._terms = np.stack([np.ones_like(r), r, c, r * r, r * c, c * c], -1).reshape(-1, 6)
         self._frames = list(zip(*(v.reshape(len(v), -1) for v in (means, shares)), strict=True))

@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays.backend import Array, backend_of, to_host
 
 PERIODS = 2, 4, 6  # pixels: Bayer, quad Bayer and X-Trans
-SAMPLE = 192  # pixels on a side, a multiple of each period; gains are then known to 0.2%
+SAMPLE = 192  # pixels on a side, a multiple of each period
 TILES = 4  # along each side; the gains of a mosaic are estimated in each tile separately
 # A mosaic's gains differ from 1 by this much, and by this many times their scatter between tiles.
 # Measured monochrome holograms stay under 0.006, and shot noise under that multiple.

@@ -75,7 +75,7 @@ class Trials:
         self._optics = replace(optics, pixel=tuple((optics.pixels * bins).tolist()))
         self._binning = math.sqrt(math.prod(bins))
         means, shares = binned(y, valid, bins)
-        grid = [centres(0, n // b, b, n) for n, b in zip(shape, bins, strict=True)]
+        grid = [centres(n // b, b, n) for n, b in zip(shape, bins, strict=True)]
         light = lights[False].at(backend, grid, SINGLE)
         amplitudes = xp.sqrt(xp.maximum(backend.array(means, SINGLE), 0.0))
         contrast = xp.where(shares > 0.5, amplitudes - xp.sqrt(light), 0.0) ** 2
