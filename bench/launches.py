@@ -18,10 +18,11 @@ import numpy as np
 
 import sparta_gpu as sg
 from sparta_gpu.arrays.backend import HOST, select
+from sparta_gpu.solvers import minibatch
 from sparta_gpu.solvers.loop import Run
 from sparta_kernels.checked import FUSED, placed, samples
 
-from . import harness, problems
+from . import harness, problems, scan_scenes
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import cuda_mock
@@ -150,6 +151,22 @@ def wavelet(side, name):
     return tallies
 
 
+def scan_pass(across, size):
+    """The mini-batches in a pass over a scan of two modes, and its tally under total variation."""
+    scan, tallies, step = scan_scenes.simulate(0, size=size, across=across), [], minibatch.step
+
+    def counted(*arguments):
+        with cuda_mock.recording() as events:
+            state = step(*arguments)
+        tallies.append(tally(events))
+        return state
+
+    settings = {"modes": 2, "prior": sg.TotalVariation(), "max_iter": 2, "device": "cuda"}
+    with mock.patch.object(minibatch, "step", counted), scan_scenes.briefly(), harness.quiet():
+        sg.ptychography(scan.frames, scan.reported, **settings)
+    return -(-(across**2) // minibatch.batch_size(across**2)), tallies[-1]
+
+
 def host_times():
     """The host's time for each kernel, over that for `x * x` in CuPy just before it."""
     backend, x, calls = select("cuda", HOST), put(np.ones((2, 13))), {}
@@ -197,7 +214,7 @@ def _solves(options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default="", help='a part of a name, "wavelet" or "host"')
+    parser.add_argument("--only", default="", help='a part of a name, "wavelet", "scan" or "host"')
     parser.add_argument("--sites", action="store_true", help="list where the launches come from")
     options = parser.parse_args()
     cuda_mock.install()
@@ -207,6 +224,10 @@ def main():
         for name in ("db4", "haar"):
             there, back = wavelet(4096, name)
             harness.row(name, *(f"{there[key]}, {back[key]}" for key in ("launches", "upload")))
+    if options.only in "scan":
+        batches, total = scan_pass(12, 32)
+        harness.heading("a pass over 144 frames", "mini-batches", "launches", "reads")
+        harness.row("two modes, total variation", batches, total["launches"], total["download"])
     if options.only in "host":
         unit, ratios = host_times()
         harness.heading(

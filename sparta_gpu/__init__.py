@@ -5,6 +5,7 @@ from .files.reading import read
 from .files.results import load_result, save_result
 from .instruments.diffraction import diffraction
 from .instruments.holography.call import hologram
+from .instruments.ptychography.call import ptychography
 from .methods import TAF, Auto, SparseAltMin, Sparta, ThresholdedWF
 from .operators.adapters import as_operator, check_adjoint
 from .operators.bases import DCT, Wavelet
@@ -46,6 +47,7 @@ __all__ = [
     "diffraction",
     "hologram",
     "load_result",
+    "ptychography",
     "read",
     "relative_error",
     "save_result",

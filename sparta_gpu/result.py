@@ -143,10 +143,11 @@ def stacked(fitted: list[dict[str, Any]], batch: tuple[int, ...]) -> dict[str, A
     """`Result.fitted`, from one dictionary per signal."""
     shapes = {name: np.shape(value) for one in fitted for name, value in one.items()}
     arrays = {  # a resumed run's first chunks may come from a release that fitted less
-        name: np.array(
-            [one[name] if name in one else np.full(shape, np.nan) for one in fitted], float
-        )
+        name: np.array([one[name] if name in one else np.full(shape, np.nan) for one in fitted])
         for name, shape in shapes.items()
+    }
+    arrays = {
+        n: rows if rows.dtype.kind in "bc" else rows.astype(float) for n, rows in arrays.items()
     }
     shaped = {name: rows.reshape((*batch, *rows.shape[1:])) for name, rows in arrays.items()}
     return {name: value if value.ndim else float(value) for name, value in shaped.items()}

@@ -192,6 +192,65 @@ class Prediction:
     groups = 40  # fewer could not show a difference of 2.5 standard errors
     ladder = 2.5, 3  # the factor between the weights that are tried, and the most steps
     worthwhile = 0.95  # the ratio of two errors from which another weight is taken
+    trimmed = 0.05  # the share of the frames, the worst predicted, that a verdict leaves out
+    dim = 0.1  # of the mean intensity; errors at dimmer pixels get no more weight than at this
+
+
+class Minibatch:
+    """Tuned, as `Scans` is, on the two measured scans and on those of `bench.scan_scenes`."""
+
+    size = 0.7  # frames in a mini-batch, over the root of their number
+    sizes = 2, 64  # the fewest and the most
+    momentum = 0.7  # from pass to pass, at the full rate; 0.5 to 0.85 do about as well
+    rates = 1.0, 0.5, 0.25, 0.12  # of the steps, in turn; lower ones average the noise away
+    min_gain = 0.005  # the share of the loss that a pass must remove, or the next rate is taken
+    max_passes = 200  # at one rate
+    leak = (
+        0.05  # of the background in each pass, so that light which the beam can explain leaves it
+    )
+    bad_frame = 5, 0.002  # its loss is so many times its peers', and this share of a frame's light
+    min_weight = 0.02  # of a bad frame, which may come right later
+
+
+class Scans:
+    object_floor = 0.7  # times the beam's usual brightness, added to the light that divides a step
+    probe_floor = 0.1  # added to the mean of |x|², which is about 1
+    position_rate, position_momentum = 2.0, 0.6
+    max_move = 0.5  # pixels in a pass
+    distortion_rate = 5, 60  # times (scan over beam)², and the most; thrice as much oscillates
+    distortion_rounds = 8  # the most, of `trial_passes` each
+    margin = 12  # pixels by which a position may leave the scan
+    trial_readings = 1 << 21  # in the part of a scan on which choices are made
+    max_effort = 6  # the most that a smaller scan's passes are multiplied by
+    first_passes = 20  # at the full rate on a whole scan of that size; fewer on a larger one
+    trial_frames = 100, 400  # the fewest and the most in that part
+    hidden = 3, 256  # every third frame of that part hides a quadrant, and so many of the others
+    start_passes = 5, 12  # before the worse starts are dropped, and then before one is chosen
+    start_gain = 0.02  # as `Minibatch.min_gain`, for those passes
+    finalists = 3  # the starts of a round that are not dropped
+    settling_passes = 20  # the most, once positions may move
+    trial_passes = 4  # before two explanations are compared
+    worthwhile = 0.98  # the ratio of two held-out errors from which the more complex one is taken
+    less_distorted = 0.995  # the same for a distortion of the scan, which adds only four unknowns
+    weights = 0.5, 2.5, 6  # of total variation: the first, the factor to the next, and how many
+    max_modes, max_given_modes = 8, 64
+    min_frames = 4
+    half_passes = 8  # at each rate, for the half scans that measure the resolution
+    mode_share = 0.02  # of the light, in a new mode
+    sharp_shadow = 12  # Fresnel zones; a pinhole's pattern has about 3, and shows a false shadow
+    # The unexplained share of the contrast below which no other start is tried, after one from a
+    # sharp shadow and after others.
+    promising = 0.25, 0.05
+    # In dim light, long steps fill the estimate with noise. They are shortened to this times the
+    # root of the contrast over the noise, but to no less than the second number.
+    pace = 0.4, 0.05
+    dim = 15  # photons in a pixel of the beam; below this the amplitude loss is visibly biased
+    max_unexplained = 0.35  # the same for a success
+    hopeless = 0.8  # the same after the trials; above it the whole scan gets only a few passes
+    min_overlap = 1.3  # the effective number of frames that light a pixel
+    blank = 0.02  # of its neighbours' light; a darker frame is left out
+    lit = 0.15  # of the usual light; the lit region has more
+    shadow_sigmas = 8  # the best of the shifts that are tried reaches 4 to 5 by chance
 
 
 class Rings:

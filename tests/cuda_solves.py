@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 
 import cuda_mock
 import sparta_gpu as sg
-from bench import launches, scenes
+from bench import harness, launches, scan_scenes, scenes
 from bench.problems import dense_problem, with_hot_pixels
 from cuda_cases import check_formulas, check_selection, mismatches
 from helpers import METHODS, batch_problem, dots, image_problem, quietly, single
@@ -176,6 +176,19 @@ CASES = {
         lambda: (None, dots([60, 90])[0], {"depths": [30, 60], "distance": [0, 30]}), 0.05
     ),
 }
+
+
+def scan_compared(near):
+    """As `compared_with_the_cpu`, and what one pass asks of the device."""
+    scan = scan_scenes.simulate(0, size=16, across=4, step=3, near=near)
+    optics = scan_scenes.NEAR_OPTICS if near else {}
+    with scan_scenes.briefly(), harness.quiet():
+        here, there = (
+            sg.ptychography(scan.frames, scan.reported, modes=2, device=device, **optics)
+            for device in ("cpu", "cuda")
+        )
+    gaps = sg.relative_error(there.x, here.x), sg.relative_error(there.predict(), here.predict())
+    return there.kernels, [here.status, there.status], max(gaps)
 
 
 def compared_with_the_cpu(name):

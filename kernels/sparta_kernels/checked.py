@@ -9,8 +9,11 @@ import numpy as np
 
 from .caching import NotCompiled
 from .portable import Array, PortableKernels
+from .tables import TAPS
 
+SCANNING = ("amplitude_step", "exit_waves", "probe_step", "object_step")
 FUSED = (
+    *SCANNING,
     *("dot", "combine", "truncated_residual", "curvature", "field_pull", "denoise"),
     *("power_sums", "support_scores", "threshold_step", "soft_step", "dual_step", "ground_level"),
     *("soft_cut", "reflect", "fuse", "fit_columns", "stack", "modulate", "demodulate", "pad"),
@@ -74,6 +77,32 @@ def _splits(
             )
 
 
+def _scans(name: str, draw: Callable[..., Array], width: int) -> Iterator[tuple[Any, ...]]:
+    """Three frames of two modes. Two of their windows overlap, and one lies apart."""
+    window = 3, width // 12 + 1
+
+    def waves(*shape: int) -> Array:
+        return draw(*shape) + 1j * draw(*shape)
+
+    def levels(*shape: int) -> Array:
+        return abs(draw(*shape)) + 0.125
+
+    x, corners = (
+        waves(3 * TAPS + 1, window[1] + TAPS + 2),
+        np.array([[2, 0], [TAPS + 5, 1], [0, 3]]),
+    )
+    if name == "exit_waves":
+        yield x, waves(2, *window), corners, levels(3, 2, TAPS)
+    elif name == "probe_step":
+        yield waves(3, 2, *window), waves(3, *window), *waves(2, 2, *window), 0.5, 0.25, 0.125
+    elif name == "object_step":
+        yield x, waves(3, *window), levels(*window), corners, levels(3, 2, TAPS), 0.5, levels(1)
+    for photon in (0.0, 0.5) if name == "amplitude_step" else ():
+        m, rows = math.prod(window), np.array([3, 0, 2])
+        given = 2 * draw(4, m).real, rows, levels(3), levels(m), levels(4, 2, m)
+        yield waves(3, 2, m), *given, photon, 0.5
+
+
 def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
     """Arguments that take a kernel down each of its paths, with rows up to `width` long."""
     rng, dtype = np.random.default_rng(0), np.dtype(dtype)
@@ -90,6 +119,10 @@ def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
 
     if name.startswith("split_"):
         yield from _splits(name, eighths, dtype, width)
+        return
+
+    if name in SCANNING:
+        yield from _scans(name, eighths, width)
         return
 
     a, b = np.array([[0.5, 1], [0.25, 0.125]], real)

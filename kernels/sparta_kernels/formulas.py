@@ -11,13 +11,22 @@ from typing import Any
 import numba
 import numpy as np
 
-from .tables import BESSEL, BESSEL_SCALE, ERFCX, ERFCX_SCALE, LARGEST_EXPONENT, MAX_GROWTH
+from .tables import (
+    BESSEL,
+    BESSEL_SCALE,
+    ERFCX,
+    ERFCX_SCALE,
+    LARGEST_EXPONENT,
+    MAX_GROWTH,
+    MAX_PHOTON_GROWTH,
+)
 
 Scalar = Any
 inline = numba.njit(inline="always")
 
 ZERO, HALF, ONE, TWO = (np.float32(value) for value in (0, 0.5, 1, 2))
 TINY = np.float32(1e-30)
+DEVIANCE = np.float32(0.75)  # see `scanning.reading_errors`
 ROOT_TWO_OVER_PI = np.float32(math.sqrt(2 / math.pi))
 B0, B1, B2, B3, B4, B5, B6, B7, B8, B9, B10, B11, B12 = BESSEL
 C0, C1, C2, C3, C4, C5, C6, C7, C8 = ERFCX
@@ -239,3 +248,18 @@ def removed(mirrored: Scalar, x: Scalar, l1: Scalar, knee: Scalar, nonnegative: 
 @inline
 def survivor(x: Scalar, removed: Scalar, nonnegative: bool) -> Scalar:
     return x * (ONE if (removed < ONE) & ((x.real > ZERO) | (not nonnegative)) else ZERO)
+
+
+@inline
+def mode_misfit(light: Scalar, amplitude: Scalar, photon: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """For a predicted intensity: the gradient over the field, the curvature in the intensity, and
+    the error."""
+    modulus = math.sqrt(light + TINY)
+    gap = excess(modulus, amplitude)
+    inverse = ONE / (light + TINY + HALF * photon)
+    if (photon > ZERO) & (amplitude >= ZERO):
+        share = HALF * gap * (modulus + amplitude) * inverse
+        error = gap * (modulus + amplitude)
+        error *= DEVIANCE * error / (light + light + amplitude * amplitude + TINY)
+        return at_least(share, -MAX_PHOTON_GROWTH), inverse, error
+    return gap / modulus, ZERO if amplitude < ZERO else inverse, gap * gap

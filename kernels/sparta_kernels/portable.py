@@ -2,7 +2,7 @@
 
 Signals are rows of shape (batch, n), fields and amplitudes rows of shape (batch, m), and a
 per-signal number has shape (batch,). No kernel changes its arguments, except as
-`splitting.py` says.
+`splitting.py` and `scanning.py` say.
 
 A negative amplitude, -1 - b, says only that the field's modulus is at least b. So -1 marks a
 reading to ignore, and `field_pull` ignores any such reading.
@@ -15,6 +15,7 @@ from typing import Any
 from . import fitting, tables, wavelets
 from .fitting import SETTLED as SETTLED
 from .fitting import TINY as TINY
+from .scanning import ScanningKernels
 from .splitting import SplittingKernels, excess
 
 Array = Any
@@ -47,7 +48,7 @@ def _polynomial(coefficients: Sequence[Any], w: Array) -> Array:
     return total
 
 
-class PortableKernels(SplittingKernels):
+class PortableKernels(SplittingKernels, ScanningKernels):
     """The kernels for the namespace `xp`. The compiled sets override those worth fusing."""
 
     name = "portable"

@@ -26,3 +26,8 @@ LARGEST_EXPONENT = np.float32(60)
 # The most that splitting lengthens a field towards its reading, as a share of its modulus. Beyond
 # that the misfit is so concave that the iteration would oscillate.
 MAX_GROWTH = np.float32(0.3)
+
+# The most that Poisson's gradient lengthens a field, as a multiple of its modulus.
+MAX_PHOTON_GROWTH = np.float32(3)
+
+TAPS = 6  # points of the filter that interpolates an object between its pixels

@@ -78,6 +78,14 @@ def positive(name: str, value: Any, *, or_zero: bool = False, or_infinite: bool 
     return number
 
 
+def real(name: str, value: Any) -> float:
+    """A number of either sign, which may be infinite."""
+    value = _number(name, value)
+    if not _is_real(value) or math.isnan(value):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    return float(value)
+
+
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}")

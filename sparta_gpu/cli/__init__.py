@@ -9,7 +9,7 @@ from typing import Any
 from .. import __version__
 from ..files.errors import WORKING_BYTES, address_space, out_of_memory
 from ..files.extras import install_advice
-from . import demo, diffraction, doctor, hologram, info, solve
+from . import demo, diffraction, doctor, hologram, info, ptychography, solve
 from .console import tolerate_any_text
 from .report import BAD_INPUT, BROKEN_OFF, INTERRUPTED
 
@@ -26,6 +26,7 @@ COMMANDS = {
     "solve": solve,
     "hologram": hologram,
     "diffraction": diffraction,
+    "ptychography": ptychography,
     "info": info,
     "demo": demo,
     "doctor": doctor,

@@ -2,37 +2,30 @@
 
 import argparse
 import math
-import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..arrays.backend import HOST, select
-from ..files import estimates, results
-from ..files.atomic import check_output, replacing
 from ..files.checkpoint import Checkpoint
 from ..files.estimates import Estimates
-from ..files.lock import owning
-from ..files.overwrite import check_replaceable
-from ..files.source import FileError, require_room
+from ..files.source import FileError
 from ..result import COLUMNS, Columns, Result, columns_of, describe_places
 from ..runtime.batch import Job
 from ..runtime.frames import Frames, check_start
-from ..runtime.memory import CHUNK_BYTES, bytes_per_signal, size_text
+from ..runtime.memory import CHUNK_BYTES, bytes_per_signal
 from ..runtime.placement import choose_device
 from ..runtime.progress import Monitor
 from .inputs import Inputs
-from .report import FIGURE_SUFFIXES, remark, report, save_figure
+from .outputs import check_destinations, locked, open_checkpoint, resumable, write
+from .report import remark, report, save_figure
 
 MAX_CHUNK = 256  # signals; a product with A is efficient by then, and little is lost to a crash
 MAX_GPU_CHUNK = 8192  # a GPU needs more signals to outweigh the cost of launching its kernels
-BOOKKEEPING_BYTES = 600  # per signal, for its status, message and history, which stay in memory
 
 
 def run_batch(
@@ -53,17 +46,11 @@ def run_batch(
     check_start(request, inputs.sample("x0"))
     x = Estimates(inputs.batch, request.operator.in_shape, request.dtype, list)
     x = x._replace(pixel=pixel, unit=unit, amplitude_phase=options.amplitude_phase)
-    _check_destinations(options, inputs, x)
+    check_destinations(options, inputs, x)
     for text in job.calibrate(inputs.frames, math.prod(inputs.batch)):
         remark(text)
-    with ExitStack() as locks:
-        for path in filter(None, (options.output, options.plot)):
-            if not locks.enter_context(owning(path)):
-                remark(f"{path} is on a file system without locks; let no other run write it")
+    with locked(options):
         columns, about = _solve_and_write(options, inputs, job, model, x, carrier)
-    is_tiff = options.output is not None and options.output.suffix.lower() in (".tif", ".tiff")
-    if is_tiff and x.dtype.kind == "c" and not x.amplitude_phase:
-        remark("ImageJ cannot open a complex TIFF; --amplitude-phase writes one that it can")
     return report(options, x, columns, about, time.perf_counter() - started)
 
 
@@ -77,28 +64,20 @@ def _solve_and_write(
 ) -> tuple[Columns, dict[str, Any]]:
     count = math.prod(inputs.batch)
     size = options.chunk or _usual_chunk(options, job, count)
-    checkpoint = _open_checkpoint(options, count > size)
+    checkpoint = open_checkpoint(options, count > size)
     if checkpoint is not None:
         size = checkpoint.begin(inputs.identity() | job.settings() | model, size, inputs.linked)
     spans = [(start, min(count, start + size)) for start in range(0, count, size)]
-    try:
+    with resumable(checkpoint):
         load = _solve_missing(options, inputs, job, spans, checkpoint)
         columns, about = _gather(map(load, range(len(spans))))
         x = x._replace(chunks=lambda: (load(i).x for i in range(len(spans))))
         if x.amplitude_phase:
             x = x._replace(chunks=lambda: (carrier + load(i).x for i in range(len(spans))))
         if options.output is not None:
-            _write(options.output, x, columns, about, checkpoint)
+            write(options.output, x, columns, about, checkpoint)
         if options.plot is not None:
             save_figure(job.draw(inputs.frames(0, 1), load(0)), options.plot)
-    except BaseException as error:
-        if checkpoint is not None and checkpoint.holds_work():
-            error.add_note(f"Finished chunks are in {checkpoint.folder}; add --resume to continue.")
-        elif checkpoint is not None:
-            checkpoint.remove()
-        raise
-    if checkpoint is not None:
-        checkpoint.remove()
     return columns, about
 
 
@@ -150,42 +129,6 @@ def _solve_missing(
     return held.__getitem__ if checkpoint is None else checkpoint.load
 
 
-def _check_destinations(options: argparse.Namespace, inputs: Inputs, x: Estimates) -> None:
-    require_room(f"a batch of shape {x.batch}", BOOKKEEPING_BYTES * math.prod(x.batch), None)
-    if options.scheduler is None:
-        select(options.device, HOST)
-    if (output := options.output) is not None:
-        check_output(output, estimates.WRITERS | results.WRITERS, inputs.paths)
-        estimates.check_fits(output, x)
-        results.check_fits(output, x, options.max_memory)
-        if x.nbytes > (free := shutil.disk_usage(output.resolve().parent).free):
-            raise FileError(
-                f"cannot write {output}: it needs {size_text(x.nbytes)}, and the disk has "
-                f"{size_text(free)} free"
-            )
-    elif options.amplitude_phase:
-        raise ValueError("--amplitude-phase needs an output such as -o x.tiff")
-    if options.plot is not None:
-        check_output(options.plot, FIGURE_SUFFIXES, [*inputs.paths, *filter(None, [output])])
-    if not options.force:
-        for path in filter(None, (output, options.plot)):
-            check_replaceable(path, inputs.sources.values(), x)
-
-
-def _open_checkpoint(options: argparse.Namespace, long: bool) -> Checkpoint | None:
-    if options.output is None:
-        if options.resume:
-            raise ValueError("--resume needs the -o of the run that was broken off")
-        return None
-    checkpoint = Checkpoint(options.output)
-    if checkpoint.holds_work() and not options.resume:
-        raise FileError(
-            f"{checkpoint.folder} holds an unfinished run; add --resume to continue it, or "
-            "delete it to start again"
-        )
-    return checkpoint if long or checkpoint.holds_work() else None
-
-
 def _solve_chunks(
     options: argparse.Namespace, job: Job, chunks: Iterator[Frames], count: int
 ) -> Iterator[Result]:
@@ -209,14 +152,3 @@ def _gather(chunks: Iterator[Result]) -> tuple[Columns, dict[str, Any]]:
         for name, values in columns_of(result).items():
             columns[name] += values
     return columns, describe_places(places) | {"settings": result.settings}
-
-
-def _write(
-    path: Path, x: Estimates, columns: Columns, about: dict[str, Any], checkpoint: Checkpoint | None
-) -> None:
-    suffix = path.suffix.lower()
-    with replacing(path, checkpoint.folder if checkpoint else None) as scratch:
-        if suffix in estimates.WRITERS:
-            estimates.WRITERS[suffix](scratch, x)
-        else:
-            results.WRITERS[suffix](scratch, x, results.record_of(x, columns, about))

@@ -1,13 +1,12 @@
 """`sparta hologram`: an in-line hologram in, the object that cast it out."""
 
 import argparse
-import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..arrays.units import MICROMETRES, UNIT, WITH_UNIT, to_common_unit
+from ..arrays.units import UNIT, to_common_unit
 from ..files.source import FileError, Shape, in_memory
 from ..files.stack import stack_of
 from ..instruments.holography.background import MEDIAN, average_frames
@@ -15,6 +14,7 @@ from ..instruments.holography.instrument import PRIOR, Holography
 from ..instruments.holography.optics import check_optics
 from .batch import run_batch
 from .inputs import Inputs
+from .lengths import parse_length, parse_lengths
 from .options import add_frames, add_shared, job_settings
 from .report import remark
 
@@ -35,44 +35,13 @@ A PNG shows the object's magnitude; other formats keep its phase. For ImageJ, ad
 With -k, --basis or a published --method, the frame is only divided by its median."""
 
 
-def _parse_lengths(name: str, text: str, separator: str = ",") -> list[Any]:
-    """Floats, or text with a unit. A unit on the last length also applies to those without one."""
-    parts = text.split(separator)
-    unit = last[2] if (last := WITH_UNIT.fullmatch(parts[-1])) else ""
-    try:
-        lengths = [part if WITH_UNIT.fullmatch(part) else float(part) for part in parts]
-    except ValueError:
-        raise ValueError(
-            f"--{name} {text} is not a number, a length such as 532nm, or a list such as 600,900; "
-            f"the units are {', '.join(filter(str.isascii, MICROMETRES))}"
-        ) from None
-    # 600,900 is clearly a list, but 70,5 and 2,2 may be written with a decimal comma.
-    pair = re.fullmatch(r"(-?\d+),(\d+) ?" + unit, text)
-    if pair and not (10 <= int(pair[1]) < int(pair[2]) and pair[2].endswith("0")):
-        remark(
-            f"reading --{name} {text} as two lengths; if the comma is a decimal mark, write "
-            + text.replace(",", ".")
-        )
-    return [f"{one}{unit}" if unit and isinstance(one, float) else one for one in lengths]
-
-
-def _parse_length(name: str, text: str | None) -> Any:
-    """None, one length, a list for A,B,... or a tuple for LOW:HIGH."""
-    if text is None:
-        return None
-    if name == "distance" and text.count(":") == 1:
-        return tuple(_parse_lengths(name, text, ":"))
-    lengths = _parse_lengths(name, text)
-    return lengths if len(lengths) > 1 else lengths[0]
-
-
 def _parse_depths(text: str | None) -> list[Any] | None:
     if text is None or ":" not in text:
-        return None if text is None else _parse_lengths("depths", text)
+        return None if text is None else parse_lengths("depths", text)
     ends, _, count = text.rpartition(":")
     if ends.count(":") != 1 or not count.isdecimal():
         raise ValueError(f"--depths {text} is neither a list such as 500,700 nor FIRST:LAST:COUNT")
-    ((first, last),), unit = to_common_unit(depths=_parse_lengths("depths", ends, ":"))
+    ((first, last),), unit = to_common_unit(depths=parse_lengths("depths", ends, ":"))
     depths = np.linspace(first, last, int(count)).tolist()
     return [f"{depth}{UNIT}" if unit else depth for depth in depths]
 
@@ -132,7 +101,7 @@ def run(options: argparse.Namespace) -> int:
                 "as frames; for several empty frames, name the frames before --background"
             )
     wavelength, pixel, distance = (
-        _parse_length(name, getattr(options, name)) for name in ("wavelength", "pixel", "distance")
+        parse_length(name, getattr(options, name)) for name in ("wavelength", "pixel", "distance")
     )
     depths, inputs, ordered = _parse_depths(options.depths), Inputs(options), distance
     names = inputs.reading_order("y", options.y)

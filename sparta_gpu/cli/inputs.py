@@ -15,7 +15,7 @@ from ..files.joining import concatenated
 from ..files.order import integer_order
 from ..files.reading import open_source, split_spec
 from ..files.source import REVISED, FileError, Shape, Source, in_memory, shape_text
-from ..files.stack import Stack, image_layout, stack_of
+from ..files.stack import Sliceable, Stack, image_layout, stack_of
 from ..instruments.base import MAX_CHANNELS
 from ..instruments.diffraction import SUMMED
 from ..operators.protocol import Operator
@@ -61,10 +61,26 @@ class Inputs:
             source = one_channel(
                 replace(source, parts=()), -1, channel, colour=source.shape[-1] > 2
             )
-        self.sources[role], self._variables[role] = source, [split_spec(s)[1] for s in specs]
+        return self.adopt(role, source, [split_spec(s)[1] for s in specs])
+
+    def adopt(self, role: str, source: Source, variables: list[str | None] | None = None) -> Source:
+        """Register a source that is open already. `variables` are its names within its files."""
+        self.sources[role] = source
+        self._variables[role] = variables or [source.name.rpartition(":")[2]]
         for text in source.remarks:
             remark(text)
         return source
+
+    def as_series(self, y: Source) -> Sliceable:
+        """y as a series of images, shape (J, H, W), however it is stored."""
+        y, shape = self.as_images(y)
+        return Sliceable(y, stack_of(y, shape, self.layout), self.limit)
+
+    def series_mask(self, spec: str) -> Any:
+        """--valid for a series: one frame of it, or one for each frame."""
+        source = self.open("valid", spec)
+        marks = source.read(self.limit) if len(source.shape) < 3 else self.as_series(source)[:]
+        return self._mask(np.asarray(marks))
 
     def as_images(self, y: Source) -> tuple[Source, Shape]:
         """y as a stack of images, and their shape (H, W), which is taken from the file."""

@@ -3,7 +3,7 @@
 import argparse
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -92,8 +92,23 @@ def add_reading(add: Callable[..., object]) -> None:
     )
 
 
-def add_shared(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the signal").add_argument
+def add_shared(parser: argparse.ArgumentParser, without: Collection[str] = ()) -> None:
+    """`without` names the flags that make no sense for the command. They keep their defaults."""
+
+    def group(title: str) -> Callable[..., None]:
+        members = parser.add_argument_group(title)
+
+        def add(*flags: str, **details: Any) -> None:
+            if (name := flags[-1].lstrip("-")) in without:
+                parser.set_defaults(
+                    **{name: details.get("default", False if "action" in details else None)}
+                )
+            else:
+                members.add_argument(*flags, **details)
+
+        return add
+
+    add = group("the signal")
     add(
         "-k",
         type=_count_or_share,
@@ -105,7 +120,7 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
     add("--weight", type=float, help="multiplies the prior's weight, which comes from the data")
     add("--support", metavar="FILE", help="zero where the signal is known to be zero")
 
-    add = parser.add_argument_group("the data").add_argument
+    add = group("the data")
     add("--dark", help='a file with a dark frame, a level, one level per pattern, or "fit"')
     add("--exposure", type=_levels, help='a list with one value per pattern, or "fit"')
     add("--saturation", type=float, metavar="LEVEL", help="readings from here up are lower bounds")
@@ -119,7 +134,7 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
     )
     add_reading(add)
 
-    add = parser.add_argument_group("the solver").add_argument
+    add = group("the solver")
     add("--method", choices=METHODS, default="auto", help="default: auto")
     add("--restarts", type=int, metavar="N", help="the most restarts of the auto method")
     add("--x0", metavar="FILE", help="a starting estimate, in place of the initializer")
@@ -129,7 +144,7 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
     add("--device", help='"cpu" (default), "cuda", "cuda:N" or "auto"')
     add("--max-memory", type=_bytes, metavar="SIZE", help="such as 8GB (default: what is free)")
 
-    add = parser.add_argument_group("output").add_argument
+    add = group("output")
     add(
         *("-o", "--output"),
         type=Path,
@@ -145,7 +160,7 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
     add("--plot", type=Path, metavar="FILE", help="a figure of the recovery and its convergence")
     add("--json", action="store_true", help="print the summary as JSON")
 
-    add = parser.add_argument_group("long batches").add_argument
+    add = group("long runs")
     add("--resume", action="store_true", help="continue a run that was broken off")
     add("--chunk", type=_chunk, metavar="N", help="signals to solve and save at a time")
     add("--scheduler", metavar="ADDRESS", help="solve on the Dask cluster at this address")
@@ -167,6 +182,16 @@ def job_settings(
     """The arguments that every instrument takes: `solver_settings`, and where to run."""
     where = {"device": options.device, "max_memory": options.max_memory}
     return solver_settings(options, shape, prior) | where
+
+
+def series_settings(options: argparse.Namespace, prior: TotalVariation) -> dict[str, Any]:
+    """`job_settings` for an object whose size is not known yet. --weight 0 means no prior."""
+    if options.k is not None and options.k.endswith("%"):
+        raise ValueError("-k must be a count here, since the object's size is not known beforehand")
+    if options.weight != 0:
+        return job_settings(options, (), prior)
+    unweighted = argparse.Namespace(**vars(options) | {"weight": None, "prior": None})
+    return job_settings(unweighted, ()) | {"prior": False}
 
 
 def solver_settings(

@@ -21,6 +21,7 @@ from .options import has_dark_frame
 
 RECOVERED, NOT_RECOVERED, BAD_INPUT, BROKEN_OFF, INTERRUPTED = 0, 1, 2, 3, 130
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+IMAGES = ("probe", "lit", "background")  # in `Result.fitted`; only a result file holds them
 
 # The library's messages name arguments; on the command line those are flags.
 AS_FLAGS = {
@@ -34,6 +35,8 @@ AS_FLAGS = {
     "`center`": "--center",
     "try centered=False": "leave out --centered",
     'signal="complex"': "--signal complex",
+    "`focus`": "--focus",
+    "`probe`": "--probe",
     "max_iter": "--max-iter",
     "False in `valid`": "with --valid",
     "its background separately": "--background",
@@ -93,7 +96,8 @@ def report(
         }
         each = {name: v if x.batch else v[0] for name, v in columns.items() if name != "history"}
         fitted = stacked(columns["fitted"], (count,) * bool(x.batch))
-        each["fitted"] = {name: np.asarray(value).tolist() for name, value in fitted.items()}
+        listed = (name for name in fitted if name not in IMAGES)
+        each["fitted"] = {name: np.asarray(fitted[name]).tolist() for name in listed}
         totals = {"signals": count, "recovered": recovered, "shape": x.shape, "seconds": seconds}
         totals["dark_frames"] = outcomes["dark"]
         print(json.dumps(_replace_nonfinite(each | totals | about | written)))

@@ -1,11 +1,14 @@
-"""The finished chunks of a long batch, kept beside its output until that is complete."""
+"""The finished work of a long run, kept beside its output until that is complete."""
 
 import hashlib
 import json
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..result import Result
 from .atomic import replacing
@@ -14,6 +17,9 @@ from .source import FileError, reading
 
 CHECKPOINT_VERSION = 1
 CHUNKS, SCRATCH = "chunk-*.npz", ".*.????????.*"  # the latter is what a killed process leaves
+STATE = "state.npz"
+# A state is saved at most this often, and so that saving takes at most this share of the time.
+MIN_SECONDS, MAX_SHARE = 10, 0.05
 
 
 def fingerprint(path: Path) -> str:
@@ -39,14 +45,17 @@ def _changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> Iterator[str]
 
 
 class Checkpoint:
-    """`OUTPUT.partial/` holds `run.json` and one result file per chunk, each written atomically."""
+    """`OUTPUT.partial/` holds `run.json`, and one result file per chunk or else one solver's
+    state. Each is written atomically."""
 
     def __init__(self, output: Path) -> None:
         self.folder = output.resolve().with_name(output.resolve().name + ".partial")
         self._manifest = self.folder / "run.json"
+        self._next_save = 0.0
 
     def holds_work(self) -> bool:
-        return self._manifest.exists() and any(self.folder.glob(CHUNKS))
+        stored = any(self.folder.glob(CHUNKS)) or (self.folder / STATE).exists()
+        return self._manifest.exists() and stored
 
     def identity(self) -> dict[str, Any] | None:
         """The inputs and settings with which the stored run began."""
@@ -61,7 +70,7 @@ class Checkpoint:
         identity, prints = json.loads(json.dumps(identity)), [fingerprint(p) for p in linked]
         if not self.holds_work():
             self.folder.mkdir(exist_ok=True)
-            self._clear(CHUNKS)
+            self._clear(CHUNKS, STATE)
             with replacing(self._manifest) as scratch:
                 run = {"chunk": chunk, "identity": identity, "linked": prints}
                 scratch.write_text(json.dumps({"version": CHECKPOINT_VERSION, **run}, indent=1))
@@ -92,8 +101,8 @@ class Checkpoint:
             return ["the order of the input files"]
         return [str(p) for p, old, new in zip(paths, before, prints, strict=True) if old != new][:1]
 
-    def _clear(self, pattern: str) -> None:
-        for path in self.folder.glob(pattern):
+    def _clear(self, *patterns: str) -> None:
+        for path in [path for pattern in patterns for path in self.folder.glob(pattern)]:
             path.unlink()
 
     def _path(self, index: int) -> Path:
@@ -113,9 +122,24 @@ class Checkpoint:
     def load(self, index: int) -> Result:
         return load_result(self._path(index))
 
+    def is_due(self) -> bool:
+        """Whether it is time to save the state."""
+        return time.monotonic() >= self._next_save
+
+    def save_state(self, arrays: dict[str, Any]) -> None:
+        began = time.monotonic()
+        with replacing(self.folder / STATE) as scratch:
+            np.savez(scratch, **arrays)
+        self._next_save = began + max(MIN_SECONDS, (time.monotonic() - began) / MAX_SHARE)
+
+    def load_state(self) -> dict[str, np.ndarray] | None:
+        if not (path := self.folder / STATE).exists():
+            return None
+        with reading(path), np.load(path, allow_pickle=False) as archive:
+            return dict(archive)
+
     def remove(self) -> None:
-        self._manifest.unlink()  # first, so that a half-removed folder is never resumed
-        self._clear(CHUNKS)
-        self._clear(SCRATCH)
+        self._manifest.unlink(missing_ok=True)  # first, so a half-removed folder is never resumed
+        self._clear(CHUNKS, STATE, SCRATCH)
         with suppress(OSError):  # whatever else was put there stays
             self.folder.rmdir()

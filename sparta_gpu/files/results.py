@@ -153,6 +153,7 @@ def _fitted(path: Path, record: Record, count: int) -> list[dict[str, Any]]:
     shapes = json.loads(_strings(record["fitted"])[0]) if "fitted" in record else {}
     stored = _read(path, [FITTED + name for name in shapes]) if shapes else {}
     rows = {name: np.reshape(stored[FITTED + name], (count, *shapes[name])) for name in shapes}
+    rows = {n: v.astype(bool) if v.dtype == np.uint8 else v for n, v in rows.items()}  # MATLAB's
     return [{name: values[i] for name, values in rows.items()} for i in range(count)]
 
 

@@ -139,3 +139,25 @@ def image_layout(source: Source) -> str:
     if aspect[usual] > max(OBLONG, aspect[other]) and (few[other] or aspect[other] == 1):
         return other
     raise _undecided(source)
+
+
+class Sliceable:
+    """Images in a file as an array of shape (J, H, W), which is read a slice at a time."""
+
+    ndim = 3
+
+    def __init__(
+        self, source: Source, stack: Stack | None = None, limit: int | None = None
+    ) -> None:
+        if len(source.shape) < 3:
+            raise FileError(
+                f"{source.name} has shape {source.shape}; it must hold a series of images"
+            )
+        self.source, self.dtype, self._limit = source, source.dtype, limit
+        self._stack = stack or stack_of(source, source.shape[-2:], "rows")
+        self.shape = (self._stack.count, *self._stack.frame)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        """`index` is a range of frames, perhaps with an ellipsis after it."""
+        start, stop, _ = (index[0] if isinstance(index, tuple) else index).indices(self.shape[0])
+        return self._stack.rows(start, stop, self._limit).reshape(-1, *self.shape[1:])

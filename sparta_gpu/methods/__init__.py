@@ -5,13 +5,14 @@ from typing import Any
 from ..arrays import checks
 from .auto import Auto
 from .base import Method
+from .minibatch import Minibatch
 from .sparse_altmin import SparseAltMin
 from .sparta import Sparta
 from .taf import TAF
 from .thresholded_wf import ThresholdedWF
 
 METHODS: dict[str, type[Method]] = {
-    kind.name: kind for kind in (Auto, Sparta, TAF, ThresholdedWF, SparseAltMin)
+    kind.name: kind for kind in (Auto, Sparta, TAF, ThresholdedWF, SparseAltMin, Minibatch)
 }
 
 

@@ -75,7 +75,7 @@ def dispatch(
     frames, notes = screen(job.request, frames)
     job.calibrate(frames.between, frames.y.shape[0])
     if callback is not None and home.solver is not home:
-        callback = _convert_estimates(home, callback)
+        callback = convert_estimates(home, callback)
     with Monitor(callback, progress, frames.y.shape[0]) as monitor, home.solver.scope():
         result = add_notes(job.solve(frames, batch, monitor), notes)
         if home.solver is not home:
@@ -85,7 +85,7 @@ def dispatch(
     return with_predictor(result, job, frames.offset, tuple(y.shape))
 
 
-def _convert_estimates(
+def convert_estimates(
     home: Backend, callback: Callable[[Progress], object]
 ) -> Callable[[Progress], object]:
     return lambda progress: callback(replace(progress, x=home.array(progress.x)))

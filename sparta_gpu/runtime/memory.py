@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from .. import tuning
 from ..arrays.backend import HOST, Backend
@@ -10,6 +11,10 @@ from ..operators.dense import Dense
 from .request import Request
 
 CHUNK_BYTES = {True: 1 << 28, False: 1 << 31}  # on the host, and on a device; more gains nothing
+# For each field of `Shares`: its share of the memory, and the bytes that a reading takes there.
+SERIES_SHARES = (0.5, 4), (0.25, 64), (0.125, 48)
+MIN_HELD_FRAMES = 192  # which leaves room for trials on 24 frames
+SCRATCH_READINGS = 1 << 20  # more would leave the cache
 
 
 def size_text(size: float) -> str:
@@ -62,3 +67,28 @@ def chunk_size(
             "use single precision or a smaller image, or stream a long batch from disk"
         )
     return max(1, min(count, min(room - fixed, CHUNK_BYTES[backend is HOST]) // each))
+
+
+class Shares(NamedTuple):
+    """How a series of frames uses its memory, in frames."""
+
+    frames: int  # whose amplitudes are held at once
+    fields: int  # in a mini-batch, counting each mode
+    scratch: int  # that are converted at a time
+
+
+def share_memory(backend: Backend, limit: int | None, pixels: int) -> Shares:
+    """For frames of so many pixels. The object itself is not counted."""
+    room, source = limit, "max_memory allows"
+    if room is None:  # half is left for the object
+        room, source = (backend.free_memory or free_host_memory)() // 2, f"{backend.name} can spare"
+    frames, fields, scratch = (
+        int(share * room) // (size * pixels) for share, size in SERIES_SHARES
+    )
+    if frames < MIN_HELD_FRAMES:
+        needed = size_text(MIN_HELD_FRAMES * pixels * SERIES_SHARES[0][1] / SERIES_SHARES[0][0])
+        raise MemoryError(
+            f"frames of this size need about {needed}, but {source} {size_text(room)}; "
+            "crop or bin them"
+        )
+    return Shares(frames, fields, max(1, min(scratch, SCRATCH_READINGS // pixels)))

@@ -9,10 +9,12 @@ from sparta_kernels.portable import PortableKernels as Kernels
 
 from ..arrays import checks
 from ..arrays.backend import Array, Backend, numpy_dtype, to_host
+from ..operators.protocol import Operator
 from ..problem.detector.base import IGNORED, DetectorModel, Readings
 from ..problem.detector.response import Response
-from ..problem.model.base import Model
-from ..problem.problem import Problem
+from ..problem.frame_set import FrameSet
+from ..problem.model.base import Capabilities, Model, Scales, Spaces
+from ..problem.problem import Prior, Problem
 from .frames import Frames
 from .request import SIGNALS, Request
 
@@ -67,6 +69,35 @@ def normalise(request: Request, model: Model, frames: Frames) -> tuple[Problem, 
         seed=request.seed,
     )
     return problem, to_host(xp.where(usable, peak, math.nan)).tolist()
+
+
+def streamed_problem(
+    request: Request, A: Operator, prior: Prior, frames: FrameSet, totals: np.ndarray
+) -> Problem:
+    """The problem for one signal whose amplitudes stay in `frames`, and have unit mean power.
+
+    `totals` is the light in each frame. The operator is used as it is, with no scaling.
+    """
+    backend, real = frames.backend, np.finfo(request.dtype).dtype
+    spaces = Spaces(A, request.basis, backend, request.dtype, request.field_dtype)
+    model, sums = (
+        Model(spaces, Scales(), Capabilities()),
+        (len(frames) * frames.pixels, totals.sum(), 1),
+    )
+    count, energy, scale = (backend.full(1, float(value), real) for value in sums)
+    readings = Readings(backend, None, count, energy, complete=False)
+    return Problem(
+        model=model,
+        prior=prior,
+        constraint=SIGNALS[request.signal],
+        detector=DetectorModel(readings, readings, (), model),
+        members=np.arange(1),
+        offset=None,
+        x0=None,
+        scale=scale,
+        tol=request.tol,
+        seed=request.seed,
+    )
 
 
 def _zero_unused(kernels: Kernels, y: Array, used: Array | None) -> tuple[Array, Array]:

@@ -64,6 +64,16 @@ class Monitor(Observer):
         yield inner
         self.stopped = inner.stopped
 
+    def counting_only(self) -> "Monitor":
+        """A monitor that moves the same bar, for trials whose estimates are not the caller's."""
+        other = Monitor(count=self.count)
+        other._bar = self._bar
+        return other
+
+    def describe(self, task: str) -> None:
+        if self._bar is not None:
+            self._bar.set_description(task)
+
     def stepped(self, steps: int, residuals: np.ndarray) -> None:
         if self._bar is not None:
             self._bar.set_postfix_str(f"residual {np.max(residuals):.1e}", refresh=False)

@@ -42,6 +42,21 @@ def test_a_solve_gives_what_the_cpu_gives(gpu, name):
     assert gap < cuda_solves.CASES[name].tolerance
 
 
+@pytest.mark.parametrize("near", [False, True])
+def test_a_scan_gives_what_the_cpu_gives(gpu, near):
+    kernels, statuses, gap = gpu(cuda_solves.scan_compared, near)
+    assert kernels == "numba-cuda"
+    assert statuses[0] == statuses[1]
+    assert gap < 1e-3
+
+
+def test_a_pass_over_a_scan_reads_nothing_back(gpu):
+    batches, tally = gpu(launches.scan_pass, 6, 16)
+    assert tally["download"] == tally["double"] == 0
+    assert tally["cufft"] == 2 * batches
+    assert tally["launches"] < 10 * batches + 200
+
+
 SIDE = 136  # the least round size at which an image's rows are long
 
 

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from ..portable import FEW_ROWS, Array, PortableKernels, Strides, dual_rate, scaled
+from ..scanning import light_shares
 from ..splitting import Plane
-from . import elementwise, matrix, namespace, powers, rrr, selection, shrinkage, splitting
-from .threads import WORK_PER_THREAD, spread
+from ..tables import TAPS
+from . import elementwise, matrix, namespace, powers, rrr, scanning, selection, shrinkage, splitting
+from .threads import WORK_PER_THREAD, spread, thread_count
 
 packed = np.ascontiguousarray
 
@@ -282,6 +284,81 @@ class CpuKernels(PortableKernels):
         given = packed(values), packed(edges), *plane, out.real.dtype.type(share), out
         spread(splitting.source, out.size // plane[1], 16 * out.size, *given)
         return out
+
+    def amplitude_step(
+        self,
+        fields: Array,
+        amplitudes: Array,
+        rows: Array,
+        weights: Array,
+        background: Array,
+        tallies: Array,
+        photon: float,
+        scale: float,
+    ) -> tuple[Array, Array, Array]:
+        fields, tallies, real = packed(fields), packed(tallies), amplitudes.dtype.type
+        given, count = map(packed, (amplitudes, rows, weights, background)), len(rows)
+        scratch, sums = np.empty((count, scanning.CHUNK), real), np.zeros(count, real)
+        rest = tallies, real(photon), real(scale**2), scratch, sums
+        spread(scanning.amplitude_step, count, 16 * fields.size, _as_real(fields), *given, *rest)
+        return fields, tallies, sums
+
+    def exit_waves(
+        self, x: Array, probes: Array, corners: Array, taps: Array
+    ) -> tuple[Array, Array]:
+        patches = np.empty((len(taps), *probes.shape[1:]), x.dtype)
+        waves = np.empty((len(taps), *probes.shape), x.dtype)
+        scratch = np.empty((len(taps), 2 * (probes.shape[2] + TAPS - 1)), taps.dtype)
+        given = _as_real(x).ravel(), 2 * x.shape[1], _as_real(probes), packed(corners), packed(taps)
+        rest = scratch, _as_real(patches), _as_real(waves)
+        spread(scanning.exit_waves, len(taps), 16 * waves.size, *given, *rest)
+        return patches, waves
+
+    def probe_step(
+        self,
+        gradients: Array,
+        patches: Array,
+        probes: Array,
+        velocity: Array,
+        rate: float,
+        momentum: float,
+        floor: float,
+    ) -> tuple[Array, Array, Array, Array, Array]:
+        (count, modes, height, width), real = gradients.shape, probes.real.dtype.type
+        probes, velocity, pulls = (
+            packed(probes),
+            packed(velocity),
+            np.empty_like(patches, order="C"),
+        )
+        scratch = np.zeros((modes + 2, height, 2 * width), real)
+        light, sums = np.zeros((height, width), real), np.zeros((height, count, 6), real)
+        given = map(_as_real, (gradients, patches, probes, velocity))
+        rest = *map(real, (rate, momentum, floor * count)), scratch, _as_real(pulls), light, sums
+        spread(scanning.probe_step, height, 16 * gradients.size, *given, *rest)
+        return pulls, probes, velocity, light, np.add.reduce(sums)
+
+    def object_step(
+        self,
+        x: Array,
+        pulls: Array,
+        light: Array,
+        corners: Array,
+        taps: Array,
+        rate: float,
+        floor: Array,
+    ) -> Array:
+        x, tops = packed(x), np.sort(corners[:, 0])
+        # Any bands give the same result. These hold about the same number of frames.
+        bands, height = min(thread_count(), len(tops)), len(light) + TAPS - 1
+        edges = np.append(
+            tops[np.arange(bands) * len(tops) // bands] + height // 2, tops[-1] + height
+        )
+        edges[0], scratch = tops[0], np.zeros((bands, 5, 2 * (x.shape[1] + TAPS)), taps.dtype)
+        given = map(packed, (light, corners, taps[:, :, ::-1], light_shares(self.xp, taps)))
+        rest = taps.dtype.type(rate), floor[0], edges, scratch
+        arrays = _as_real(x), _as_real(pulls).ravel()
+        spread(scanning.object_step, bands, 32 * pulls.size, *arrays, *given, *rest)
+        return x
 
     def field_pull(self, field: Array, amplitudes: Array, variance: Array) -> tuple[Array, Array]:
         out = np.empty(field.shape, field.dtype)

@@ -17,9 +17,11 @@ import numba
 from ..caching import cached, quick_loading
 
 # No "nnan" or "ninf": non-finite values must reach the checks that look for them.
-_compile = cached(
-    numba.njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"}
-)
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+}
 
 WORK_PER_THREAD = 1_000_000  # in multiply-adds; waking a thread costs about as much
 
@@ -28,7 +30,13 @@ _local = threading.local()
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` for the CPU when it is first called."""
-    return quick_loading(_compile(function))
+    return quick_loading(cached(numba.njit, **_OPTIONS)(function))
+
+
+def bare_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` that allocates nothing, and so needs no reference counts. Each slice would change
+    one, atomically, which costs as much as a short loop and makes threads wait for each other."""
+    return quick_loading(cached(numba.njit, _nrt=False, **_OPTIONS)(function))
 
 
 @cache

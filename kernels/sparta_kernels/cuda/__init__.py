@@ -9,6 +9,7 @@ import numpy as np
 
 from ..portable import FEW_ROWS, Array, PortableKernels, Strides, dual_rate, lower_quartile
 from ..splitting import Plane
+from ..tables import TAPS
 from ..wavelets import Filters
 from . import (
     elementwise,
@@ -17,6 +18,7 @@ from . import (
     optics,
     powers,
     rrr,
+    scanning,
     selection,
     shrinkage,
     splitting,
@@ -26,6 +28,7 @@ from .launch import SHORT_ROW_TILES, Launcher
 
 BAND_ROWS = 64  # fewest rows that earn a set of column sums of their own
 MAX_BANDS = 64
+SHORT_TILES = 8  # in a tile of the usual length
 MAX_FITS = 1024  # signals that are fitted at once, each with scratch arrays of its own
 GATHERED_ENTRIES = 1 << 24  # of A, the most that those hold together
 # A fit goes to one block per signal while that beats products with all of A. These are estimates:
@@ -257,6 +260,83 @@ class CudaKernels(PortableKernels):
         rest = *plane, _real(values)(share), out, self.launch.tile
         self.launch(splitting.source, self._tasks(values), *arrays, *rest)
         return out
+
+    def _short_tiles(self, count: int, size: int) -> tuple[int, int]:
+        """The tasks and the tile for a mini-batch, which long tiles would cut into too few."""
+        tile = max(self.launch.threads, self.launch.tile // SHORT_TILES)
+        return count * -(-size // tile), tile
+
+    def amplitude_step(
+        self,
+        fields: Array,
+        amplitudes: Array,
+        rows: Array,
+        weights: Array,
+        background: Array,
+        tallies: Array,
+        photon: float,
+        scale: float,
+    ) -> tuple[Array, Array, Array]:
+        arrays, real = (
+            self._packed(fields, amplitudes, rows, weights, background, tallies),
+            _real(fields),
+        )
+        tasks, tile = self._short_tiles(len(rows), len(background))
+        sums = self._empty((tasks, 1), real)
+        self.launch(
+            scanning.amplitude_step, tasks, *arrays, real(photon), real(scale**2), tile, sums
+        )
+        return arrays[0], arrays[-1], sums.reshape(len(rows), -1).sum(axis=1)
+
+    def exit_waves(
+        self, x: Array, probes: Array, corners: Array, taps: Array
+    ) -> tuple[Array, Array]:
+        patches = self._empty((len(taps), *probes.shape[1:]), x.dtype)
+        waves = self._empty((len(taps), *probes.shape), x.dtype)
+        tasks, tile = self._short_tiles(len(taps), math.prod(probes.shape[1:]))
+        given = self._packed(x, probes, corners, taps)
+        self.launch(scanning.exit_waves, tasks, *given, patches, waves, tile)
+        return patches, waves
+
+    def probe_step(
+        self,
+        gradients: Array,
+        patches: Array,
+        probes: Array,
+        velocity: Array,
+        rate: float,
+        momentum: float,
+        floor: float,
+    ) -> tuple[Array, Array, Array, Array, Array]:
+        arrays, real = self._packed(gradients, patches, probes, velocity), _real(probes)
+        count, pulls, light = (
+            len(patches),
+            self._like(patches),
+            self._empty(patches.shape[1:], real),
+        )
+        tasks, tile = self._short_tiles(count, light.size)
+        sums = self._empty((tasks, 6), real)
+        self.launch(scanning.pull_patches, tasks, *arrays[:3], pulls, light, tile, sums)
+        tile, rates = self.launch.threads, map(real, (rate, momentum, floor * count))
+        self.launch(
+            scanning.move_probes, len(probes) * -(-light.size // tile), *arrays, *rates, tile
+        )
+        return pulls, arrays[2], arrays[3], light, sums.reshape(count, -1, 6).sum(axis=1)
+
+    def object_step(
+        self,
+        x: Array,
+        pulls: Array,
+        light: Array,
+        corners: Array,
+        taps: Array,
+        rate: float,
+        floor: Array,
+    ) -> Array:
+        arrays, size = self._packed(x, pulls, light, corners, taps), np.add(light.shape, TAPS - 1)
+        tasks, tile = self._short_tiles(len(taps), int(size.prod()))
+        self.launch(scanning.object_step, tasks, *arrays, _real(x)(rate), floor, tile)
+        return arrays[0]
 
     def field_pull(self, field: Array, amplitudes: Array, variance: Array) -> tuple[Array, Array]:
         out, circular = self._like(field), self.is_complex(field)

@@ -111,6 +111,16 @@ class Model:
             vars(model).pop(name, None)
         return model
 
+    def of_frames(self, frames: list[int]) -> "Model":
+        """The maps to these frames alone, with the same scales."""
+        A, rows = self.operator, self.scales.rows
+        if rows is not None:
+            xp, by_frame = self.backend.xp, (A.out_shape[0], -1)
+            rows = xp.take(xp.reshape(rows, by_frame), self.backend.array(np.array(frames)), axis=0)
+            rows = xp.reshape(rows, (-1,))
+        spaces = self.spaces._replace(operator=A._select_frames(frames))
+        return _RowScaled(spaces, Scales(self.scales.columns, rows), Capabilities())
+
     @property
     def unrestricted(self) -> "Model":
         """The same without a support."""
@@ -333,3 +343,13 @@ class Model:
         """A bound on the curvature of the loss. Its inverse is a safe step length."""
         steps = tuning.Loop.power_steps
         return 1.0 if self.can.bounded else 1.1 * self._power_method(steps)[1] + 1e-30
+
+
+class _RowScaled(Model):
+    """Applies its row scales itself. A model that has a matrix has them in that."""
+
+    def forward(self, z: Array) -> Array:
+        return self.weighted(super().forward(z))
+
+    def adjoint(self, u: Array) -> Array:
+        return super().adjoint(self.weighted(u))

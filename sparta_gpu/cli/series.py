@@ -1,0 +1,43 @@
+"""Running a command whose frames are one long series, with its state saved on the way."""
+
+import argparse
+import sys
+import time
+from typing import Any
+
+from ..files.estimates import Estimates
+from ..files.results import about
+from ..instruments.base import SeriesInstrument
+from ..result import Result, columns_of
+from .inputs import Inputs
+from .outputs import check_destinations, locked, open_checkpoint, resumable, write
+from .report import report, save_figure
+
+NOT_FOR_SERIES = "support", "sequence", "method", "restarts", "x0", "chunk", "scheduler"
+
+
+def run_series(
+    options: argparse.Namespace,
+    inputs: Inputs,
+    instrument: SeriesInstrument,
+    model: dict[str, Any],
+    unit: str | None,
+) -> int:
+    """Solve, write and report. `model` holds further options that a resumed run must share."""
+    started = time.perf_counter()
+    # The object's size is not known yet, but the names can be checked.
+    unknown = Estimates(
+        (), (2, 2), instrument.request.dtype, list, None, unit, options.amplitude_phase
+    )
+    check_destinations(options, inputs, unknown)
+    with locked(options), resumable(checkpoint := open_checkpoint(options, long=True)):
+        if checkpoint is not None:
+            checkpoint.begin(inputs.identity() | instrument.settings() | model, 1, inputs.linked)
+        result: Result = instrument.run(progress=sys.stderr.isatty(), snapshots=checkpoint)
+        pixel = tuple(result.fitted["pixel"].tolist())
+        x = unknown._replace(signal=result.x.shape, chunks=lambda: [result.x[None]], pixel=pixel)
+        if options.output is not None:
+            write(options.output, x, columns_of(result), about(result), checkpoint)
+        if options.plot is not None:
+            save_figure(instrument.draw(result), options.plot)
+    return report(options, x, columns_of(result), about(result), time.perf_counter() - started)

@@ -1,0 +1,1 @@
+"""Scanning ptychography. `plan.py` says how the parts fit together."""

@@ -1,0 +1,71 @@
+"""The figure of a reconstructed scan."""
+
+from typing import Any
+
+import numpy as np
+
+from ...arrays.backend import to_host
+from ...arrays.units import MICROMETRES
+from ...figures import draw_convergence, draw_image, draw_scale_bar, panels
+from ...result import Result
+
+SHOWN = 0.5, 99.5  # the percentiles that the grey scales span
+
+
+def draw_scan(result: Result, reported: np.ndarray, unit: str | None) -> Any:
+    """The object where it is lit, the probe, the positions, and the convergence or resolution."""
+    fitted, (figure, grid) = result.fitted, panels(3, 2)
+    amplitude, phase, beam, colours, places, curve = grid
+    scale, label = (MICROMETRES[unit], " µm") if unit else (1, "")
+    pixel, lit = fitted["pixel"] * scale, fitted["lit"]
+    box = np.ix_(*(np.arange(where.min(), where.max() + 1) for where in np.nonzero(lit)))
+    x = np.where(lit, to_host(result.x), np.nan)[box]
+    for axes, image, title in (
+        (amplitude, np.abs(x), f"Amplitude ({result.status})"),
+        (phase, np.angle(x), "Phase (rad)"),
+    ):
+        low, high = np.nanpercentile(image, SHOWN)
+        figure.colorbar(draw_image(axes, image, title, vmin=low, vmax=high))
+    _draw_probe(figure, beam, colours, fitted["probe"])
+    for axes, image in ((amplitude, x), (phase, x), (beam, fitted["probe"][0])):
+        axes.set_aspect(pixel[0] / pixel[1])
+        draw_scale_bar(axes, image.shape[1], pixel[1], label)
+    _draw_positions(figure, places, fitted, reported, scale, label)
+    if "resolution" not in fitted:
+        draw_convergence(curve, [result.history])
+        return figure
+    frequency, correlation, threshold = fitted["ring_correlation"]
+    curve.plot(frequency, correlation, label="two half scans")
+    curve.plot(frequency, threshold, "--", label="half a bit")
+    title = f"Half-period resolution {fitted['resolution'] * scale:.3g}{label}"
+    curve.set(
+        title=title, xlabel="cycles per pixel", ylabel="Fourier ring correlation", ylim=(0, 1.02)
+    )
+    curve.legend()
+    curve.grid(alpha=0.3)
+    return figure
+
+
+def _draw_probe(figure: Any, beam: Any, colours: Any, probes: np.ndarray) -> None:
+    light = np.abs(probes) ** 2
+    shares = ", ".join(f"{share:.0%}" for share in light.sum(axis=(1, 2)) / light.sum())
+    draw_image(
+        beam,
+        np.sqrt(light.sum(axis=0)),
+        "Probe amplitude" + f"\nmodes {shares}" * (len(probes) > 1),
+    )
+    opacity = np.minimum(np.sqrt(light[0] / light[0].max()) * 2, 1)
+    style = {"cmap": "twilight_shifted", "vmin": -np.pi, "vmax": np.pi, "alpha": opacity}
+    figure.colorbar(draw_image(colours, np.angle(probes[0]), "Probe phase (rad)", **style))
+
+
+def _draw_positions(
+    figure: Any, axes: Any, fitted: dict[str, Any], reported: np.ndarray, scale: float, label: str
+) -> None:
+    moves = fitted["positions"] - reported @ fitted["orientation"].T
+    sizes = np.linalg.norm((moves - moves.mean(axis=0)) / fitted["pixel"], axis=1)
+    rows, columns = fitted["positions"].T * scale
+    dots = axes.scatter(columns, rows, min(30, 6000 / len(rows)), sizes, linewidths=0)
+    axes.set(title="Positions", xlabel=label.strip(), aspect="equal")
+    axes.invert_yaxis()
+    figure.colorbar(dots, label="correction (pixels)")

@@ -1,0 +1,206 @@
+"""A ptychographic scan: from raw frames to a problem, and from its solution to the user's terms."""
+
+import math
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ... import tuning
+from ...arrays.backend import Array, Backend, to_host
+from ...operators.scan import Scan
+from ...problem.frame_set import FrameSet
+from ...problem.priors.chosen import FixedVariation
+from ...problem.priors.penalties import Unpenalised
+from ...result import Result, predicting
+from ...runtime.frame_stream import FrameReader, RawFrames
+from ...runtime.progress import Monitor
+from ...runtime.readings import NOTE
+from ...runtime.request import check_request
+from ...solvers.loop import Run
+from ...verdict.criteria import SUCCESSES
+from ..base import SeriesInstrument, Snapshots
+from . import plan, snapshot
+from .figure import draw_scan
+from .gauge import standard_form
+from .geometry import Optics
+from .judgement import judge, listed, notes_on_scan
+from .orientation import NEIGHBOURS, neighbours
+from .reconstruction import Data, Reconstruction, usual
+from .resolution import half_period, ring_correlation
+from .starts import centre_of, offsets_from, tilt
+from .trials import Trials
+
+ANY_SHAPE = 1 << 20, 1 << 20  # stands for the object's, which the trials decide
+CENTRED = 2  # pixels; a pattern's centre that is this near a usual place is taken to be there
+CHOSEN = "chosen by prediction"  # in the settings, in place of a prior
+
+
+class Ptychography(SeriesInstrument):
+    def __init__(
+        self,
+        raw: RawFrames,
+        positions: np.ndarray,
+        optics: Optics | None,
+        *,
+        probe: np.ndarray | None = None,
+        modes: int | None = None,
+        resolution: bool = False,
+        device: str | None = None,
+        max_memory: int | None = None,
+        **settings: Any,
+    ) -> None:
+        """The positions and the probe have been checked. A `prior` of False means none."""
+        if settings.get("signal") not in (None, "complex", "phase"):
+            raise ValueError(
+                'a scan shows a complex transmittance; signal must be "complex" or "phase"'
+            )
+        chooses = all(settings.get(name) is None for name in ("prior", "k", "basis"))
+        if chooses or settings.get("prior") is False:
+            settings["prior"] = Unpenalised()
+        beam = np.empty((1, *raw.shape[1:]), np.complex64)
+        A = Scan(ANY_SHAPE, beam, positions, positions[:, 0])
+        request = check_request(A, np.dtype(np.float32), **{"measured": "intensity"} | settings)
+        super().__init__(raw, request, device, max_memory)
+        self.positions, self.optics, self.resolution = positions, optics, resolution
+        self.given = plan.Given(probe, modes, None if chooses else request.prior)
+
+    def settings(self) -> dict[str, Any]:
+        own = {"modes": self.given.modes, "probe_given": self.given.probes is not None}
+        own |= {"prior": CHOSEN} if self.given.prior is None else {}  # type: ignore[dict-item]
+        return super().settings() | own | (asdict(self.optics) if self.optics else {})
+
+    def solve(self, backend: Backend, monitor: Monitor, snapshots: Snapshots | None) -> Result:
+        monitor.describe("reading")
+        reader, frames, max_batch = self.open_frames(backend)
+        data, part = plan.hide_quadrants(self._data(reader, frames, max_batch), self.request.seed)
+        run, trials = Run(1, self.request.max_iter, monitor), Trials(monitor.counting_only())
+        if snapshots is not None and (stored := snapshots.load_state()) is not None:
+            stage, run.histories[0] = snapshot.unpack(stored, data, self.given.prior)
+        else:
+            monitor.describe("finding the probe")
+            stage = plan.choose(data, part, self.given, trials)
+
+        def keep(stage: plan.Stage) -> None:
+            if snapshots is not None and snapshots.is_due():
+                latest = float(stage.reconstruction.state.residual[0])  # not in the history yet
+                snapshots.save_state(snapshot.pack(stage, [*run.histories[0], latest]))
+
+        monitor.describe("recovering")
+        solution = plan.complete(stage, run, keep)
+        one, curves = solution.reconstruction, None
+        one.data.frames.release()
+        if self.resolution:
+            monitor.describe("solving two half scans")
+            curves = ring_correlation(one, trials)
+        return self._finish(reader, solution, np.array(run.histories[0]), curves)
+
+    def _data(self, reader: FrameReader, frames: FrameSet, max_batch: int) -> Data:
+        """Without the frames that are blank, as when a shutter stayed closed."""
+        totals = np.nan_to_num(reader.totals)
+        around = np.quantile(totals[neighbours(self.positions, NEIGHBOURS)], 0.75, axis=1)
+        used = np.flatnonzero(totals > tuning.Scans.blank * around)
+        if len(used) < tuning.Scans.min_frames:
+            raise ValueError(f"only {len(used)} of the {len(totals)} frames hold any light")
+        exposures = reader.levels("exposure", used, 1).ravel().astype(float)
+        camera, places = self.request.detector, self.positions[used]
+        mean = reader.filled_mean()
+        is_dim = reader.has_counts and usual(mean) < tuning.Scans.dim * reader.photon
+        return Data(
+            request=self.request,
+            frames=frames.select(used),
+            positions=places - places.mean(axis=0),
+            exposures=exposures / exposures.mean(),
+            totals=totals[used],
+            mean=mean,
+            optics=self.optics,
+            photon=reader.photon if (camera and camera.photons) or is_dim else 0.0,
+            max_batch=max_batch,
+            pace=min(
+                max(tuning.Scans.pace[0] * math.sqrt(reader.contrast), tuning.Scans.pace[1]), 1
+            ),
+        )
+
+    def _finish(
+        self, reader: FrameReader, solution: plan.Solution, history: np.ndarray, curves: Any
+    ) -> Result:
+        one, (status, message) = solution.reconstruction, judge(solution)
+        (x, probes, lit), A, pixel = standard_form(one), one.scan, np.array(one.geometry.pixel)
+        corners, gains, used = self._for_all_frames(one)
+        notes = reader.notes + notes_on_scan(one, self.given.probes is not None) * (
+            status in SUCCESSES
+        )
+        if not used.all():
+            notes.append(
+                f"No light shows in {listed(np.flatnonzero(~used))}, so they were left out."
+            )
+        fitted: dict[str, Any] = {}
+        if not one.geometry.is_near:
+            centre, note = _pattern_centre(one.data.mean)
+            probes, notes = probes * tilt(A.window, -centre / A.window), notes + [note] * bool(note)
+            probes = probes / self.optics.fresnel_phase(A.window) if self.optics else probes
+            fitted["center"] = centre
+        fitted |= {
+            "probe": (probes * math.sqrt(reader.unit)).astype(np.complex64),
+            "positions": (corners + np.array(A.window) // 2) * pixel,
+            "orientation": one.mapping * pixel[:, None],
+            "pixel": pixel,
+            "lit": lit,
+            "exposure": np.where(used, gains**2, np.nan),
+            "background": to_host(one.state.background).reshape(A.frame) * reader.unit,
+            "weight": one.prior.weight if isinstance(one.prior, FixedVariation) else 0.0,
+            "held_out": solution.prediction.unexplained,
+        }
+        if curves is not None:
+            fitted |= {"ring_correlation": curves, "resolution": half_period(curves) * pixel.mean()}
+        result = Result(
+            x=self.home.array(x.astype(np.complex64)),
+            success=status in SUCCESSES,
+            status=status.value,
+            message=NOTE.join([message, *notes]),
+            residual=float(one.state.residual[0]),
+            iterations=len(history),
+            k=self.request.k or int(lit.sum()),
+            history=history,
+            device=A.backend.name,
+            kernels=A.backend.kernels.name,
+            settings=self.settings(),
+            fitted=fitted,
+        )
+        given = (A.backend.array(values, np.float32) for values in (corners, gains))
+        whole = A._with_parameters(positions=A.confined(next(given)), gains=next(given))
+        frames = partial(_intensities, whole, one.x, one.state.background, one.batch)
+        return predicting(result, lambda _: self.raw_readings(reader, frames))
+
+    def _for_all_frames(self, one: Reconstruction) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The corners and gains of the frames that were left out too, and which were used."""
+        numbers, fitted = one.data.frames.numbers, to_host(one.scan.positions)
+        corners, gains = self.positions @ one.mapping.T, np.ones(len(self.positions))
+        corners += np.mean(fitted - corners[numbers], axis=0)
+        corners[numbers], gains[numbers] = fitted, to_host(one.scan.gains)
+        return corners, gains, np.isin(np.arange(len(gains)), numbers)
+
+    def draw(self, result: Result) -> Any:
+        return draw_scan(result, self.positions, self.optics.unit if self.optics else None)
+
+
+def _intensities(A: Scan, x: Array, background: Array, most: int, block: slice) -> Array:
+    xp, numbers = A.backend.xp, range(block.start, block.stop)
+    parts = (A.intensities(x, numbers[i : i + most]) for i in range(0, len(numbers), most))
+    return xp.concat(list(parts)) + xp.reshape(background, A.frame)
+
+
+def _pattern_centre(mean: np.ndarray) -> tuple[np.ndarray, str]:
+    """The pixel of zero frequency, and a note if it is neither the first nor the middle one."""
+    centre, misses = centre_of(mean), []
+    for place in (np.array(mean.shape) // 2, np.zeros(2, int)):
+        offsets = offsets_from(centre, mean.shape)
+        misses.append(-np.array([along[at] for along, at in zip(offsets, place, strict=True)]))
+        if np.linalg.norm(misses[-1]) < CENTRED:
+            return place.astype(float), ""
+    (row, column), miss = np.rint(centre) % mean.shape, min(misses, key=np.linalg.norm)
+    return np.array([row, column]), (
+        f"The pattern is off centre by {miss[0]:+.1f} rows and {miss[1]:+.1f} columns; zero "
+        f"frequency was taken at pixel ({row:.0f}, {column:.0f})."
+    )

@@ -1,0 +1,92 @@
+"""The status of a reconstructed scan, and what its message says about the experiment."""
+
+import math
+
+import numpy as np
+
+from ... import tuning
+from ...arrays.backend import to_host
+from ...solvers.loop import StopReason
+from ...verdict.criteria import Status
+from .gauge import overlap
+from .orientation import describe, nearest_orthogonal
+from .plan import Solution
+from .reconstruction import Reconstruction
+
+MAX_LISTED = 8  # frames in a note
+NOTICEABLE_STRETCH = 0.02
+CUT_SHORT = {
+    StopReason.STOPPED: (Status.STOPPED, "Stopped by the callback."),
+    StopReason.OUT_OF_ITERATIONS: (
+        Status.MAX_ITER,
+        "Not finished: the limit on passes over the scan was reached. Raise max_iter.",
+    ),
+    StopReason.DIVERGED: (Status.DIVERGED, "Not recovered: the iteration diverged."),
+}
+CHECK = (
+    "Check that the positions are in the order of the frames, and in the right unit: "
+    "object pixels, or the unit of the wavelength, the pixel and the distance."
+)
+
+
+def judge(solution: Solution) -> tuple[Status, str]:
+    one, prediction, reason = solution
+    if reason in CUT_SHORT:
+        return CUT_SHORT[reason]
+    share, optics = prediction.unexplained, one.data.optics
+    advice = CHECK + " For a cone beam, give `focus`." * bool(optics and optics.focus is None)
+    if not prediction.has_contrast:
+        return Status.UNDERDETERMINED, (
+            "Not recovered: the frames differ from each other by no more than noise, so they show "
+            "no object. Check that the beam meets the sample, and that the scan moves it."
+        )
+    if (frames := overlap(one)) < tuning.Scans.min_overlap:
+        return Status.UNDERDETERMINED, (
+            f"Not recovered: the beam that fits best hardly overlaps itself. A point of the object "
+            f"is lit in {frames:.1f} frames, and at least 2 are needed. Use smaller steps. {advice}"
+        )
+    if not share < tuning.Scans.max_unexplained:
+        missed = f"only {1 - share:.0%}" if share < 1 else "none"
+        return Status.POOR_FIT, (
+            f"Not recovered: the estimate predicts {missed} of the contrast in readings that were "
+            f"hidden from it. {advice} A known `probe` may also help."
+        )
+    modes, problem = one.scan.probes.shape[0], one.problem
+    exact = float(one.state.residual[0]) <= problem.tol
+    return Status.CONVERGED if exact else Status.NOISE_FLOOR, (
+        f"Recovered in the {'near' if one.geometry.is_near else 'far'} field, with {modes} probe "
+        f"mode{'s' * (modes > 1)}: the estimate predicts {1 - share:.0%} of the contrast in "
+        "readings that were hidden from it."
+    )
+
+
+def notes_on_scan(one: Reconstruction, knew_probe: bool) -> list[str]:
+    """What was found to differ from the description of the experiment."""
+    notes, geometry, optics = [], one.geometry, one.data.optics
+    correction = one.mapping * np.array(geometry.pixel)[:, None]
+    if np.linalg.matrix_rank(correction, 1e-3) < 2:  # a single line of positions
+        return []
+    if change := describe(turned := nearest_orthogonal(correction)):
+        notes.append(f"The scan's axes are not the detector's, so the positions were {change}.")
+        if np.trace(turned) < 1 and not (knew_probe or (optics and optics.focus)):
+            notes[-1] += " A further half turn fits equally well, with the phase's sign reversed."
+    stretches = np.linalg.svd(correction, compute_uv=False)
+    if np.abs(stretches - 1).max() > NOTICEABLE_STRETCH:
+        sizes = " and ".join(f"{size:.3f}" for size in stretches)
+        notes.append(f"The scan was stretched by {sizes} along its principal axes.")
+    if optics and optics.focus is None and geometry.magnification not in (None, 1):
+        focus = optics.focus_for(geometry.magnification or math.nan)
+        notes.append(
+            f"The shadows put the beam's focus {optics.format_length(focus)} before the sample."
+        )
+    if (bad := np.flatnonzero(to_host(one.state.weights) < 0.5)).size:
+        notes.append(
+            f"Nothing explains {listed(one.data.frames.numbers[bad])}, so they got little weight."
+        )
+    return notes
+
+
+def listed(numbers: np.ndarray) -> str:
+    """As in "3 frames (4, 17, 80)"."""
+    shown = ", ".join(map(str, numbers[:MAX_LISTED])) + ", …" * (len(numbers) > MAX_LISTED)
+    return f"{len(numbers)} of the frames ({shown})"

@@ -1,0 +1,146 @@
+"""The plan of a reconstruction.
+
+1. Some frames hide a quadrant. On a compact part of the scan, `trials.py` chooses among the starts
+   of `starts.py`, and then the prior's weight and the modes, by how well those are predicted.
+2. The whole scan is solved with shorter and shorter steps, and the hidden quadrants judge it.
+3. They are let back in for the last passes.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import tuning
+from ...arrays.backend import to_host
+from ...problem.frame_set import NO_ZONE
+from ...problem.problem import Prior
+from ...solvers.loop import CUT_SHORT, Run, StopReason
+from ...verdict.hidden_zones import Prediction
+from .gauge import without_ramp
+from .reconstruction import Data, Reconstruction
+from .starts import Starts, centre_of, offsets_from
+from .trials import Trials
+
+SAMPLED_FRAMES = 256  # whose contrast decides where the trials are made
+WARM_PASSES = 2  # on the object alone, when a whole scan starts with the probe of its part
+ZONES = 4
+TRIAL_COPIES = 8  # of their frames, that the search for a shadow holds at its peak
+
+
+class Given(NamedTuple):
+    """What the caller has decided, and the trials therefore do not."""
+
+    probes: np.ndarray | None = None
+    modes: int | None = None
+    prior: Prior | None = None
+
+
+class Stage(NamedTuple):
+    """How far the whole scan has come."""
+
+    reconstruction: Reconstruction
+    level: int = 0  # into `tuning.Minibatch.rates`
+    began: int = 0  # the state's count of passes when that rate was taken up
+    max_passes: int = tuning.Minibatch.max_passes  # at each rate
+
+
+class Solution(NamedTuple):
+    reconstruction: Reconstruction
+    prediction: Prediction
+    stop_reason: StopReason
+
+
+def hide_quadrants(data: Data, seed: int) -> tuple[Data, np.ndarray]:
+    """The data with some readings hidden, and the frames of the part that is for the trials."""
+    rng, part, (every, most) = np.random.default_rng(seed), _trial_part(data), tuning.Scans.hidden
+    rest = rng.permutation(np.setdiff1d(np.arange(len(data.frames)), part))
+    chosen = np.r_[rng.permutation(part)[::every], rest[::every][:most]]
+    hidden = np.full(len(data.frames), NO_ZONE)
+    hidden[chosen] = np.arange(len(chosen)) % ZONES
+    down, across = offsets_from(centre_of(data.mean), data.mean.shape)
+    zones = data.backend.array((2 * (down[:, None] > 0) + (across > 0)).ravel())
+    return data._replace(frames=replace(data.frames, zones=zones, hidden=hidden)), part
+
+
+def _trial_part(data: Data) -> np.ndarray:
+    """The frames around the place where the object shows most, preferring a compact set."""
+    from scipy.spatial import KDTree
+
+    frames, xp, (fewest, most) = data.frames, data.backend.xp, tuning.Scans.trial_frames
+    count = min(max(tuning.Scans.trial_readings // frames.pixels, fewest), most)
+    room = frames.room // TRIAL_COPIES
+    if len(frames) <= min(1.25 * count, room):
+        return np.arange(len(frames))
+    sample = np.sort(np.random.default_rng(0).permutation(len(frames))[:SAMPLED_FRAMES])
+    typical, contrasts = data.backend.array(np.sqrt(data.mean).ravel(), np.float32), []
+    for some in np.split(sample, range(data.max_batch, len(sample), data.max_batch)):
+        psi = frames.true_amplitudes(some)
+        seen = xp.where(psi >= 0, typical, 0.0)
+        scale = xp.sum(psi * seen, axis=1, keepdims=True) / (
+            xp.sum(seen**2, axis=1)[:, None] + 1e-30
+        )
+        contrasts.append(xp.sum(xp.where(psi >= 0, psi - scale * seen, 0.0) ** 2, axis=1))
+    contrast, places = to_host(xp.concat(contrasts)), data.positions[sample]
+    reach, members = KDTree(data.positions).query(places, min(count, room))
+    around = KDTree(places).query_ball_point(places, reach[:, -1])
+    merit = np.array([contrast[some].mean() for some in around]) / (reach[:, -1] + 1e-30)
+    return np.sort(members[np.argmax(merit)])
+
+
+def choose(data: Data, part: np.ndarray, given: Given, trials: Trials) -> Stage:
+    """The first stage of the whole scan, from trials on this part of it."""
+    few = data.select(part)
+    one = trials.choose_start(few, Starts(few, given.probes).rounds(), given.probes is None)
+    one = trials.settle_positions(one, len(part) == len(data.frames))
+    if given.probes is not None:
+        one = trials.choose_whether_to_fit_probe(one)
+    one = trials.choose_weight(one) if given.prior is None else replace(one, prior=given.prior)
+    if one.steps.fits_probe or given.modes:
+        one = trials.choose_modes(one, given.modes)
+    one = trials.choose_background(one)
+    hopeless = one.predict_hidden().unexplained > tuning.Scans.hopeless
+    if len(part) < len(data.frames):
+        one = _extend(one, data, trials)
+    stage = Stage(one.restarted(), began=one.state.passes)
+    return stage._replace(max_passes=tuning.Scans.trial_passes) if hopeless else stage
+
+
+def _extend(part: Reconstruction, data: Data, trials: Trials) -> Reconstruction:
+    """Begin the whole scan with what a part of it has shown."""
+    whole = Reconstruction.begin(data, part.geometry, part.mapping, without_ramp(part)[1])
+    whole = replace(whole, prior=part.prior).with_state(background=part.state.background)
+    whole = trials.advance(whole.with_steps(fits_probe=False).restarted(), WARM_PASSES)
+    fitted = ("fits_probe", "fits_frames", "fits_gains", "fits_background")
+    return whole.with_steps(**{name: getattr(part.steps, name) for name in fitted})
+
+
+def complete(stage: Stage, run: Run, keep: Callable[[Stage], None] | None) -> Solution:
+    """Solve the whole scan from this stage on. `keep` is given the stage after each pass."""
+    *rates, last = tuning.Minibatch.rates
+    one, reason = stage.reconstruction, StopReason.REACHED
+
+    share = tuning.Scans.trial_readings / (len(one.data.frames) * one.data.frames.pixels)
+    fewest = round(tuning.Scans.first_passes * min(share, tuning.Scans.max_effort))
+    min_gain = tuning.Minibatch.min_gain / one.data.effort
+
+    def kept(stage: Stage, one: Reconstruction) -> None:
+        if keep is not None:
+            keep(stage._replace(reconstruction=one))
+
+    for rate in rates[stage.level :]:
+        # The slowest parts, such as the broad features of the phase, hardly show in the loss.
+        for passes, gain in ((fewest * (rate == rates[0]), -1), (stage.max_passes, min_gain)):
+            left = stage.began + min(passes, stage.max_passes) - one.state.passes
+            one, reason = one.descend(run, rate, left, gain, partial(kept, stage))
+        if reason in (*CUT_SHORT, StopReason.DIVERGED):
+            return Solution(one, one.predict_hidden(), reason)
+        one = one.restarted()
+        stage = stage._replace(level=stage.level + 1, began=one.state.passes)
+    prediction = one.predict_hidden()
+    one.data.frames.release()
+    one = replace(one, data=one.data._replace(frames=one.data.frames.revealed()))
+    one, reason = one.descend(run, last, stage.max_passes)
+    return Solution(one, prediction, reason)

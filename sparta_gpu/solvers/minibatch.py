@@ -1,0 +1,200 @@
+"""Mini-batch amplitude flow, for one signal and any operator with an axis of frames.
+
+One iteration is a pass over all frames, a few at a time and in a random order. Each mini-batch
+takes a gradient step on its own amplitude loss. After the pass the prior shrinks the estimate, the
+camera's background is refitted, and frames that nothing explains lose their weight. The next pass
+starts from a point beyond the estimate, as in Nesterov's method.
+
+How a step changes the unknowns is up to a `FrameSteps`, so that an instrument can fit its operator
+along with the signal. A pass reads nothing back from a device.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .. import tuning
+from ..arrays.backend import Array
+from ..arrays.rows import PerSignal, Shared
+from ..problem.frame_set import FrameSet
+from ..problem.problem import Problem
+from .loop import Run, StoppingRule, StopReason
+
+MEMORY = 3  # passes over which progress is measured
+
+
+class Descent(NamedTuple):
+    """The frames, and how to descend on them."""
+
+    frames: FrameSet
+    size: int  # of a mini-batch
+    rate: float = 1.0  # the length of a step, as a share of the longest
+    fits_background: bool = False
+    # (frames, a few): those that should fit about as well as each. None: no frame loses weight.
+    peers: Array = None
+    photon: float = 0.0  # the intensity of one count, for Poisson's likelihood
+    min_gain: float = tuning.Minibatch.min_gain
+
+
+class MinibatchState(NamedTuple):
+    z: PerSignal[Array]  # (1, n)
+    previous: PerSignal[Array]  # (1, n): z before the last pass
+    memory: PerSignal[Any]  # what the prior keeps from pass to pass
+    steps: "FrameSteps"  # with the operator's parameters
+    background: Shared[Array]  # (pixels,): light that is in every frame, and is not the signal's
+    weights: Shared[Array]  # (frames,)
+    passes: int  # so far; this and the seed fix the next order
+    losses: PerSignal[Array]  # (1, MEMORY): after the last passes at this rate, the oldest first
+    residual: PerSignal[Array]  # (1,)
+    distance: PerSignal[Array]  # (1,): the recent share of the loss that a pass has removed
+
+
+class Pass:
+    """The mini-batches of one pass, and the detector's part in each step."""
+
+    def __init__(self, problem: Problem, descent: Descent, state: MinibatchState) -> None:
+        self.descent, self._state, self._backend = descent, state, problem.model.backend
+        rng = np.random.default_rng([problem.seed, state.passes])
+        self._blocks = list(descent.frames.shuffled(rng))
+        self.order = np.concatenate([block[rows] for block, rows in self._blocks])
+        rows = np.concatenate([rows for _, rows in self._blocks])
+        orders = self._backend.array(np.stack([self.order, np.argsort(self.order), rows]))
+        self._order, self._inverse, self._rows = (orders[i, :] for i in range(3))
+        self.weights = self.in_order(state.weights)
+        shape = descent.size, 2, descent.frames.pixels
+        self.tallies = self._backend.full(shape, 0, problem.model.real_dtype)
+        self.losses: list[Array] = []
+
+    def in_order(self, values: Array) -> Array:
+        """Values by frame, in the order of this pass."""
+        return self._backend.xp.take(values, self._order, axis=0)
+
+    def by_frame(self, parts: list[Array]) -> Array:
+        """The inverse of `in_order`, for one array per mini-batch."""
+        return self._backend.xp.take(self._backend.xp.concat(parts), self._inverse, axis=0)
+
+    def batches(self) -> Iterator[slice]:
+        """The places of each mini-batch in the order."""
+        done = 0
+        for block, rows in self._blocks:
+            self._amplitudes = None  # two blocks need not fit in memory
+            self._amplitudes = self.descent.frames.block(block)
+            for start in range(0, len(rows), self.descent.size):
+                yield slice(done + start, done + min(start + self.descent.size, len(rows)))
+            done += len(rows)
+
+    def gradient(self, batch: slice, fields: Array, scale: float = 1.0) -> Array:
+        """Of the loss, for the current mini-batch. See the kernel `amplitude_step`.
+
+        `fields` has shape (B, modes, ...), and may be overwritten.
+        """
+        xp, given = self._backend.xp, (self._rows[batch], self.weights[batch])
+        gradient, self.tallies, loss = self._backend.kernels.amplitude_step(
+            *(xp.reshape(fields, (*fields.shape[:2], -1)), self._amplitudes, *given),
+            *(self._state.background, self.tallies, self.descent.photon, scale),
+        )
+        self.losses.append(loss)
+        return xp.reshape(gradient, fields.shape)
+
+
+class FrameSteps(ABC):
+    """The operator's part in a pass. It is immutable, and holds whatever is fitted beside z."""
+
+    @abstractmethod
+    def sweep(self, problem: Problem, z: Array, current: Pass) -> tuple[Array, Self]:
+        """Step on each of `current.batches()`. z, shape (1, n), may be overwritten."""
+
+    @abstractmethod
+    def noise(self, problem: Problem, residual: Array) -> Array:
+        """The noise in an entry of z, if this relative residual is all noise."""
+
+
+def batch_size(frames: int) -> int:
+    """Small batches converge in the fewest passes, and large ones make the best use of a device."""
+    fewest, most = tuning.Minibatch.sizes
+    return min(max(round(tuning.Minibatch.size * math.sqrt(frames)), fewest), most, frames - 1) or 1
+
+
+def begin(problem: Problem, frames: FrameSet, z: Array, steps: FrameSteps) -> MinibatchState:
+    full = partial(problem.model.backend.full, dtype=problem.model.real_dtype)
+    camera, one = (full(frames.pixels, 0), full(len(frames), 1)), problem.per_signal(1)
+    return restart(problem, MinibatchState(z, z, None, steps, *camera, 0, None, one, one))
+
+
+def restart(problem: Problem, state: MinibatchState) -> MinibatchState:
+    """The state for a new descent, which may have another rate or prior."""
+    model, level = problem.model, state.steps.noise(problem, state.residual)
+    return state._replace(
+        previous=state.z,
+        memory=problem.prior.memory(problem, state.z, level),
+        losses=model.backend.full((1, MEMORY), math.inf, model.real_dtype),
+        distance=problem.per_signal(1),
+    )
+
+
+def step(descent: Descent, problem: Problem, state: MinibatchState) -> MinibatchState:
+    """One pass."""
+    xp, prior, current = problem.xp, problem.prior, Pass(problem, descent, state)
+    falling = xp.astype(state.losses[:, -1] < state.losses[:, -2], state.residual.dtype)
+    momentum = tuning.Minibatch.momentum * min(1, 2 * descent.rate) * falling
+    ahead = problem.kernels.combine(1 + momentum, state.z, -momentum, state.previous)
+    z, steps = state.steps.sweep(problem, ahead, current)
+
+    losses, energy = current.by_frame(current.losses), problem.readings.energy
+    loss = xp.sum(state.weights * losses, keepdims=True)
+    residual, rate, still = problem.relative(loss), problem.per_signal(descent.rate), 0 * z
+    level = prior.level(problem, z, still, rate, steps.noise(problem, residual))
+    z, memory = prior.shrink(problem, z, still, rate, level, state.memory)
+
+    background, weights = state.background, state.weights
+    if descent.fits_background:
+        background = _refit_background(xp, background, current.tallies)
+    if descent.peers is not None:
+        weights = _weigh_frames(xp, losses, descent.peers, energy / losses.shape[0])
+    gain = xp.minimum((state.losses[:, 0] / (loss + 1e-30) - 1) / MEMORY, 1.0)
+    distance = xp.where(residual <= problem.tol, 0.0, xp.maximum(gain, 0.0) + 0 * loss)
+    recent = xp.concat([state.losses[:, 1:], loss[:, None]], axis=1)
+    return MinibatchState(
+        *(problem.constrain(z), state.z, memory, steps, background, weights),
+        *(state.passes + 1, recent, residual, distance),
+    )
+
+
+def _refit_background(xp: Any, background: Array, tallies: Array) -> Array:
+    """A step of Gauss and Newton at each pixel."""
+    slope, curvature = (xp.sum(tallies[:, i, :], axis=0) for i in (0, 1))
+    kept = (1 - tuning.Minibatch.leak) * background
+    return xp.maximum(kept - 2 * slope / (curvature + 1e-30), 0.0)
+
+
+def _weigh_frames(xp: Any, losses: Array, peers: Array, light: Array) -> Array:
+    """A feature that is hard to fit shows in a frame's peers too, and a bad exposure does not."""
+    (medians, share), others = tuning.Minibatch.bad_frame, xp.take(losses, xp.reshape(peers, (-1,)))
+    usual = xp.sort(xp.reshape(others, peers.shape), axis=1)[:, peers.shape[1] // 2]
+    bar = xp.maximum(medians * usual, share * light)
+    return xp.maximum((bar / xp.maximum(losses, bar)) ** 4, tuning.Minibatch.min_weight)
+
+
+def descend(
+    problem: Problem,
+    run: Run,
+    state: MinibatchState,
+    descent: Descent,
+    passes: float = tuning.Minibatch.max_passes,
+    after_pass: Callable[[MinibatchState], None] | None = None,
+) -> tuple[MinibatchState, StopReason]:
+    """Take passes until they gain too little. The state alone says when, so it can be resumed."""
+
+    def one_pass(problem: Problem, state: MinibatchState) -> MinibatchState:
+        state = step(descent, problem, state)
+        if after_pass is not None:
+            after_pass(state)
+        return state
+
+    rule = StoppingRule(descent.min_gain, passes, passes, passes, costly=True)  # type: ignore[arg-type]
+    state, (reason,) = run.iterate(problem, state, one_pass, rule)
+    return state, reason

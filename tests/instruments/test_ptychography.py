@@ -1,0 +1,274 @@
+"""Small simulated scans. The measured ones are in test_measured_scans.py."""
+
+import functools
+import pickle
+import re
+
+import h5py
+import numpy as np
+import pytest
+
+import sparta_gpu as sg
+from bench import harness, scan_scenes
+from bench.scan_scenes import NEAR_OPTICS, object_error
+from sparta_gpu.arrays.backend import to_host
+from sparta_gpu.instruments.ptychography.orientation import describe, turn
+
+
+@pytest.fixture(autouse=True)
+def brief():
+    with scan_scenes.briefly(2):
+        yield
+
+
+@functools.cache
+def simulate(kind="defocused", **details):
+    return scan_scenes.simulate(1, kind, **{"size": 32, "across": 8, "photons": 1e6} | details)
+
+
+@functools.cache
+def plain():
+    return sg.ptychography(simulate().frames, simulate().reported)
+
+
+def error(result, scan):
+    return object_error(result.x, result.fitted["positions"] / result.fitted["pixel"], scan)
+
+
+def failed(*arguments, **settings):
+    with pytest.warns(sg.RecoveryWarning):
+        return sg.ptychography(*arguments, **settings)
+
+
+def test_the_object_and_the_probe_come_back_in_their_standard_form():
+    scan, result = simulate(), plain()
+    assert result.status == "noise_floor" and "far field, with 1 probe mode:" in result.message
+    assert "Note" not in result.message and error(result, scan) < 0.02
+    assert result.iterations == len(result.history) and result.x.dtype == np.complex64
+    lit, probe = result.fitted["lit"], result.fitted["probe"]
+    assert lit[tuple(np.rint(result.fitted["positions"]).astype(int).T)].all() and not lit[0].any()
+    assert np.quantile(np.abs(result.x[lit]), 0.9) == pytest.approx(1, abs=1e-3)
+    assert sg.relative_error(result.predict(), scan.frames) < 0.03
+    # Together with the positions, they give the frames by the formula in the manual.
+    j = np.argmin(np.abs(result.fitted["positions"] % 1).sum(axis=1))
+    row, column = result.fitted["positions"][j].astype(int) - 16
+    waves = np.fft.fft2(probe * result.x[row : row + 32, column : column + 32], norm="ortho")
+    light = np.roll(np.sum(np.abs(waves) ** 2, axis=0), result.fitted["center"].astype(int), (0, 1))
+    assert sg.relative_error(light, scan.frames[j]) < 0.08
+
+
+def test_the_phase_ramp_is_removed_and_a_pattern_off_centre_is_reported():
+    scan = simulate()
+    result = sg.ptychography(np.roll(scan.frames, (3, -2), (1, 2)), scan.reported)
+    assert "off centre" in result.message and result.fitted["center"].tolist() == [19, 14]
+    assert (
+        sg.relative_error(result.x[plain().fitted["lit"]], plain().x[plain().fitted["lit"]]) < 0.03
+    )
+    spectrum = np.abs(np.fft.fft2(result.x * result.fitted["lit"], (1024, 1024)))
+    assert spectrum.argmax() == 0
+
+
+@pytest.mark.parametrize("kind", ["focused", "pinhole", "gaussian"])
+def test_other_beams_are_found(kind):
+    scan = simulate(kind)
+    result = sg.ptychography(np.fft.ifftshift(scan.frames, (1, 2)), scan.reported)
+    assert "Note" not in result.message and error(result, scan) < 0.05
+
+
+@pytest.mark.parametrize(
+    "kind, matrix, words",
+    [
+        ("defocused", np.diag([1.0, -1]), "mirrored along the columns"),
+        ("defocused", turn(-20), "turned by (19|20)"),
+        ("pinhole", np.eye(2)[::-1], "swapped"),
+        ("focused", turn(-35), "turned by 3[45]"),
+    ],
+)
+def test_a_wrong_orientation_is_corrected_and_reported(kind, matrix, words):
+    scan = simulate(kind)
+    result = sg.ptychography(scan.frames, scan.reported @ matrix.T)
+    assert re.search(words, result.message) and error(result, scan) < 0.05
+    np.testing.assert_allclose(result.fitted["orientation"] @ matrix, np.eye(2), atol=0.03)
+
+
+def test_orientations_are_described():
+    assert describe(turn(0.5)) == "" and describe(turn(180)) == "turned by 180.0°"
+    assert describe(turn(7) @ np.diag([-1, 1])) == "mirrored along the rows and turned by 7.0°"
+
+
+def test_modes_positions_and_exposures_are_fitted():
+    scan, exposure = simulate(modes=2, error=0.7), np.random.default_rng(0).uniform(0.7, 1.3, 64)
+    result = sg.ptychography(scan.frames * exposure[:, None, None], scan.reported)
+    modes = result.fitted["probe"].reshape(-1, 32 * 32)
+    powers = np.abs(modes @ modes.conj().T) / np.linalg.norm(modes) ** 2
+    np.testing.assert_allclose(powers[:2, :2], np.diag([0.8, 0.2]), atol=0.04)
+    assert np.std(result.fitted["positions"] - scan.positions, axis=0).max() < 0.15
+    assert np.std(result.fitted["exposure"] / exposure) < 0.02 and error(result, scan) < 0.04
+
+
+def test_a_given_probe_and_count_of_modes_are_kept():
+    scan = simulate(modes=2)
+    result = sg.ptychography(scan.frames, -scan.reported, probe=scan.probes * 1e-20)
+    assert re.search(r"turned by -?(179|180)", result.message)
+    light = [np.sum(np.abs(p) ** 2, axis=0) for p in (result.fitted["probe"], scan.probes)]
+    assert sg.relative_error(light[0] / light[0].sum(), light[1] / light[1].sum()) < 0.01
+    assert len(sg.ptychography(scan.frames, scan.reported, modes=3).fitted["probe"]) == 3
+
+
+def test_optics_in_any_unit_give_the_objects_pixel():
+    scan, optics = simulate(), {"wavelength": 1e-10, "pixel": 1e-4, "distance": 3.2}
+    result = sg.ptychography(scan.frames, scan.reported * 1e-7, **optics)
+    np.testing.assert_allclose(result.fitted["pixel"], 1e-7)
+    assert "far field" in result.message and error(result, scan) < 0.02
+
+
+@pytest.mark.parametrize("focus", [None, 500 / 9])
+def test_a_cone_beam_in_the_near_field(focus):
+    scan, optics = (
+        simulate("diffuser", near=True),
+        NEAR_OPTICS | {"pixel": 10.0, "distance": 5000.0},
+    )
+    result = sg.ptychography(scan.frames, scan.reported, **optics, focus=focus and 10 * focus)
+    assert "near field" in result.message and ("beam's focus" in result.message) == (focus is None)
+    np.testing.assert_allclose(result.fitted["pixel"], 1, atol=0.05)
+    assert result.fitted["held_out"] < 0.02 and (focus is None or error(result, scan) < 0.05)
+
+
+def test_a_plane_wave_that_is_wider_than_the_camera():
+    scan = simulate("wide", near=True, size=64, step=5)
+    result = sg.ptychography(scan.frames[:, 16:-16, 16:-16], scan.reported, **NEAR_OPTICS)
+    assert "near field" in result.message and result.fitted["probe"].shape[1] > 32
+    assert result.fitted["held_out"] < 0.02
+
+
+def test_a_real_camera():
+    scan, rng = simulate(), np.random.default_rng(0)
+    level = np.quantile(scan.frames, 0.98)
+    frames = np.minimum(scan.frames + rng.poisson(30, scan.frames.shape), level).astype(np.int32)
+    frames[:, 14], frames[:, :, 19], frames[:, 3, 3] = -1, 0, level - 1  # two gaps and a hot pixel
+    frames[[7, 8, 40]], frames[21] = 0, frames[50]
+    before = frames.copy()
+    result = sg.ptychography(frames, scan.reported, detector=sg.Detector(saturation=level))
+    for words in ("detector gaps", "dead or hot", "3 of the frames (7, 8, 40)", "frames (21)"):
+        assert words in result.message
+    assert error(result, scan) < 0.04 and np.isnan(result.fitted["exposure"][7])
+    assert np.median(result.fitted["background"]) == pytest.approx(30, rel=0.15)
+    assert result.predict().max() <= level and np.array_equal(frames, before)
+
+
+def test_poissons_likelihood_is_unbiased_in_dim_light():
+    scan = simulate(photons=1000, across=12)
+    results = [
+        sg.ptychography(scan.frames, scan.reported, detector=sg.Detector(photons=photons))
+        for photons in (False, True)
+    ]
+    plain_share, share = (result.predict().sum() / scan.frames.sum() for result in results)
+    assert plain_share < 0.95 and share == pytest.approx(1, abs=0.02)
+
+
+def test_total_variation_is_chosen_where_it_helps():
+    scan = simulate(across=6, step=5.5, photons=2e4)
+    chosen, none = (
+        sg.ptychography(scan.frames, scan.reported, **s) for s in ({}, {"prior": False})
+    )
+    assert chosen.fitted["weight"] > none.fitted["weight"] == 0
+    assert error(chosen, scan) < 0.85 * error(none, scan)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"prior": sg.TotalVariation()}, {"basis": sg.Wavelet("db2"), "k": 1500}]
+)
+def test_the_callers_prior_is_used(settings):
+    result = sg.ptychography(simulate().frames, simulate().reported, **settings)
+    assert error(result, simulate()) < 0.04 and np.abs(result.x - plain().x).max() > 1e-3
+
+
+def test_the_resolution_follows_the_dose():
+    bright, dim = (
+        sg.ptychography(scan.frames, scan.reported, resolution=True).fitted["resolution"]
+        for scan in (simulate(across=12), simulate(across=12, photons=3000))
+    )
+    assert 1 <= bright < 0.8 * dim < 5
+
+
+def test_what_cannot_be_solved_is_not_claimed():
+    scan, rng = simulate(), np.random.default_rng(0)
+    assert failed(scan.frames, rng.permutation(scan.reported)).status != "noise_floor"
+    apart = simulate(across=4, step=30)
+    assert failed(apart.frames, apart.reported).status == "underdetermined"
+    empty = failed(rng.poisson(scan.frames.mean(axis=0), scan.frames.shape), scan.reported)
+    assert empty.status == "underdetermined" and "no more than noise" in empty.message
+
+
+def test_passes_can_be_watched_limited_and_stopped(capsys):
+    scan, seen = simulate(), []
+    result = failed(scan.frames, scan.reported, max_iter=3, callback=seen.append, progress=True)
+    assert result.status == "max_iter" and [one.iteration for one in seen] == [1, 2, 3]
+    assert seen[0].x.shape == result.x.shape and "finding the probe" in capsys.readouterr().err
+    assert failed(scan.frames, scan.reported, callback=lambda _: True).status == "stopped"
+
+
+def test_frames_on_disk_are_streamed_within_the_memory(tmp_path):
+    scan, limit = simulate(across=40, photons=1e5), 3_000_000
+    assert scan.frames.nbytes > 2 * limit
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file["frames"], results = scan.frames, []
+
+        def solve():
+            results.append(sg.ptychography(file["frames"], scan.reported, max_memory=limit))
+
+        plain()  # so that nothing is compiled or imported meanwhile
+        assert harness.peak_bytes(solve) < limit + 100 * results[0].x.size
+    assert error(results[0], scan) < 0.06
+
+
+def test_other_array_libraries(place):
+    scan = simulate(size=16, across=3, step=3)
+    with scan_scenes.briefly(), harness.quiet():
+        here, there = (
+            sg.ptychography(to(scan.frames), to(scan.reported), max_iter=2, modes=1, prior=False)
+            for to in (np.asarray, place)
+        )
+    assert type(there.x) is type(there.predict()) is type(place(scan.frames))
+    assert sg.relative_error(to_host(there.predict()), here.predict()) < 1e-2
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
+def test_a_result_is_stored_whole(tmp_path, suffix):
+    sg.save_result(plain(), tmp_path / f"scan{suffix}")
+    for loaded in (sg.load_result(tmp_path / f"scan{suffix}"), pickle.loads(pickle.dumps(plain()))):
+        assert loaded.fitted.keys() == plain().fitted.keys() and loaded.fitted["lit"].dtype == bool
+        for name, value in plain().fitted.items():
+            np.testing.assert_array_equal(loaded.fitted[name], value)
+
+
+FRAMES, PLACES = np.ones((6, 8, 8)), np.arange(12.0).reshape(6, 2)
+
+
+@pytest.mark.parametrize(
+    "frames, positions, settings, words",
+    [
+        (FRAMES[0], PLACES, {}, "a scan has shape"),
+        (FRAMES[:2], PLACES[:2], {}, "at least 4 frames"),
+        (FRAMES * 1j, PLACES, {}, "must be real"),
+        (FRAMES * 0, PLACES, {}, "no usable reading"),
+        (FRAMES, None, {}, "positions are needed"),
+        (FRAMES, PLACES.T, {}, "transpose it"),
+        (FRAMES, PLACES * np.nan, {}, "NaN"),
+        (FRAMES, PLACES * 1e-6, {}, "less than one pixel"),
+        (FRAMES, PLACES * 1e3, {}, "apart, but a frame shows"),
+        (FRAMES, PLACES, {"wavelength": 1}, "lack pixel and distance"),
+        (FRAMES, PLACES, {"wavelength": "1nm", "pixel": "1um", "distance": "1m"}, "has a unit"),
+        (FRAMES, PLACES, NEAR_OPTICS | {"focus": -600}, "behind the detector"),
+        (FRAMES, PLACES, {"probe": np.ones((4, 4))}, "probe has shape"),
+        (FRAMES, PLACES, {"probe": np.zeros((8, 8))}, "zero everywhere"),
+        (FRAMES, PLACES, {"modes": 0}, "modes must be"),
+        (FRAMES, PLACES, {"valid": np.ones((3, 3), bool)}, "does not broadcast"),
+        (FRAMES, PLACES, {"signal": "real"}, "complex transmittance"),
+        (FRAMES, PLACES, {"offset": 1}, "takes no 'offset'"),
+        (FRAMES, PLACES, {"max_memory": 1000}, "max_memory allows"),
+    ],
+)
+def test_bad_input_is_named(frames, positions, settings, words):
+    with pytest.raises((ValueError, TypeError, MemoryError), match=words):
+        sg.ptychography(frames, positions, **settings)
