@@ -192,7 +192,9 @@ class Prediction:
     groups = 40  # fewer could not show a difference of 2.5 standard errors
     ladder = 2.5, 3  # the factor between the weights that are tried, and the most steps
     worthwhile = 0.95  # the ratio of two errors from which another weight is taken
-    trimmed = 0.05  # the share of the frames, the worst predicted, that a verdict leaves out
+    # The largest share of the frames that a verdict leaves out, and by how many interquartile
+    # ranges their error must lie beyond the upper quartile.
+    trimmed = 0.05, 5
     dim = 0.1  # of the mean intensity; errors at dimmer pixels get no more weight than at this
 
 
@@ -205,19 +207,16 @@ class Minibatch:
     rates = 1.0, 0.5, 0.25, 0.12  # of the steps, in turn; lower ones average the noise away
     min_gain = 0.005  # the share of the loss that a pass must remove, or the next rate is taken
     max_passes = 200  # at one rate
-    leak = (
-        0.05  # of the background in each pass, so that light which the beam can explain leaves it
-    )
     bad_frame = 5, 0.002  # its loss is so many times its peers', and this share of a frame's light
     min_weight = 0.02  # of a bad frame, which may come right later
 
 
 class Scans:
-    object_floor = 0.7  # times the beam's usual brightness, added to the light that divides a step
+    object_floor = 1.0  # times the beam's usual brightness, added to the light that divides a step
     probe_floor = 0.1  # added to the mean of |x|², which is about 1
     position_rate, position_momentum = 2.0, 0.6
     max_move = 0.5  # pixels in a pass
-    distortion_rate = 5, 60  # times (scan over beam)², and the most; thrice as much oscillates
+    distortion_rate = 4, 60  # times (scan over beam)², and the most; twice as much oscillates
     distortion_rounds = 8  # the most, of `trial_passes` each
     margin = 12  # pixels by which a position may leave the scan
     trial_readings = 1 << 21  # in the part of a scan on which choices are made
@@ -227,7 +226,7 @@ class Scans:
     hidden = 3, 256  # every third frame of that part hides a quadrant, and so many of the others
     start_passes = 5, 12  # before the worse starts are dropped, and then before one is chosen
     start_gain = 0.02  # as `Minibatch.min_gain`, for those passes
-    finalists = 3  # the starts of a round that are not dropped
+    finalists = 3, 2.0  # the starts of a round that go on: the most, and their loss over the least
     settling_passes = 20  # the most, once positions may move
     trial_passes = 4  # before two explanations are compared
     worthwhile = 0.98  # the ratio of two held-out errors from which the more complex one is taken
@@ -248,6 +247,7 @@ class Scans:
     max_unexplained = 0.35  # the same for a success
     hopeless = 0.8  # the same after the trials; above it the whole scan gets only a few passes
     min_overlap = 1.3  # the effective number of frames that light a pixel
+    floor = 0.05  # the quantile of a far-field mean frame that is taken for its background at first
     blank = 0.02  # of its neighbours' light; a darker frame is left out
     lit = 0.15  # of the usual light; the lit region has more
     shadow_sigmas = 8  # the best of the shifts that are tried reaches 4 to 5 by chance

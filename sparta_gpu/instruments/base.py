@@ -154,7 +154,12 @@ class SeriesInstrument(ABC):
         count, pixels, request = self.raw.shape[0], self.raw.pixels, self.request
         shares = share_memory(backend, self.max_memory, pixels)
         reader = FrameReader(self.raw, backend, request.detector, request.measured, shares.scratch)
-        frames = FrameSet(backend, reader.amplitudes, np.arange(count), pixels, shares.frames)
+        if 2 * count > shares.frames:
+            frames = FrameSet(backend, reader.amplitudes, np.arange(count), pixels, shares.frames)
+        else:  # there is room for a second copy, which spares reading any frame again
+            frames = FrameSet.held(
+                backend, reader.amplitudes(np.arange(count)), shares.frames - count
+            )
         return reader, frames, shares.fields
 
     def raw_readings(self, reader: FrameReader, intensities: Callable[[slice], Array]) -> Array:

@@ -76,12 +76,9 @@ def _start(problem: Problem) -> Array:
 
 def _frames_of(problem: Problem) -> FrameSet:
     (count,), backend = frame_axis(problem.model.operator), problem.model.backend
-    psi = backend.xp.reshape(problem.readings.amplitudes, (count, -1))
-
-    def read(numbers: np.ndarray) -> Array:
-        return backend.xp.take(psi, backend.array(numbers), axis=0)
-
-    return FrameSet(backend, read, np.arange(count), psi.shape[1], count)
+    return FrameSet.held(
+        backend, backend.xp.reshape(problem.readings.amplitudes, (count, -1)), count
+    )
 
 
 def _solve_one(problem: Problem, run: Run) -> Outcome:

@@ -31,6 +31,15 @@ class FrameSet:
     zones: Array = None  # (pixels,): the zone that each pixel is in
     hidden: np.ndarray | None = None  # (frames,): the zone that each frame hides, or NO_ZONE
 
+    @classmethod
+    def held(cls, backend: Backend, amplitudes: Array, room: int) -> Self:
+        """From amplitudes that are in memory, (frames, pixels)."""
+
+        def read(numbers: np.ndarray) -> Array:
+            return backend.xp.take(amplitudes, backend.array(numbers), axis=0)
+
+        return cls(backend, read, np.arange(amplitudes.shape[0]), amplitudes.shape[1], room)
+
     def __len__(self) -> int:
         return len(self.numbers)
 

@@ -167,8 +167,7 @@ def step(descent: Descent, problem: Problem, state: MinibatchState) -> Minibatch
 def _refit_background(xp: Any, background: Array, tallies: Array) -> Array:
     """A step of Gauss and Newton at each pixel."""
     slope, curvature = (xp.sum(tallies[:, i, :], axis=0) for i in (0, 1))
-    kept = (1 - tuning.Minibatch.leak) * background
-    return xp.maximum(kept - 2 * slope / (curvature + 1e-30), 0.0)
+    return xp.maximum(background - 2 * slope / (curvature + 1e-30), 0.0)
 
 
 def _weigh_frames(xp: Any, losses: Array, peers: Array, light: Array) -> Array:

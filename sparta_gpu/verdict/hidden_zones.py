@@ -48,7 +48,7 @@ class Prediction(NamedTuple):
     @property
     def has_contrast(self) -> bool:
         """Whether the frames differ from their mean by more than noise."""
-        return _is_significant(self.plain.fine) or _is_significant(self.plain.loss - self.own.loss)
+        return _is_significant(self.plain.fine) or _is_significant(self.plain.coarse)
 
     @property
     def unexplained(self) -> float:
@@ -75,8 +75,9 @@ class Prediction(NamedTuple):
 
 
 def _share(missed: np.ndarray, contrast: np.ndarray) -> float:
-    """A few bad frames do not count."""
-    kept = np.argsort(missed - contrast)[: math.ceil((1 - tuning.Prediction.trimmed) * len(missed))]
+    """A few frames that are missed by far more than the others do not count."""
+    (share, spreads), (low, high) = tuning.Prediction.trimmed, np.quantile(missed, [0.25, 0.75])
+    kept = ~(missed > max(np.quantile(missed, 1 - share), high + spreads * (high - low)))
     part, whole = float(missed[kept].sum()), float(contrast[kept].sum())
     return max(part, 0) / whole if whole > 0 and math.isfinite(part) else math.inf
 

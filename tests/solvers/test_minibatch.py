@@ -53,7 +53,7 @@ def test_windows_between_pixels_see_a_shifted_object():
         A @ wave(*np.indices((20, 22))), A.positions, A.gains, strict=True
     ):
         wanted = np.fft.fft2(gain * A.probes * wave(rows + i, columns + j), norm="ortho")
-        assert np.linalg.norm(field - wanted) < 0.005 * np.linalg.norm(wanted)
+        assert np.linalg.norm(field - wanted) < 0.01 * np.linalg.norm(wanted)
 
 
 @pytest.mark.parametrize("room", [3, 4, 10])

@@ -33,7 +33,7 @@ from .starts import centre_of, offsets_from, tilt
 from .trials import Trials
 
 ANY_SHAPE = 1 << 20, 1 << 20  # stands for the object's, which the trials decide
-CENTRED = 2  # pixels; a pattern's centre that is this near a usual place is taken to be there
+CENTRED = 0.75  # pixels; a pattern's centre that is this near a usual place is taken to be there
 CHOSEN = "chosen by prediction"  # in the settings, in place of a prior
 
 

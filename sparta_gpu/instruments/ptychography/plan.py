@@ -22,7 +22,7 @@ from ...verdict.hidden_zones import Prediction
 from .gauge import without_ramp
 from .reconstruction import Data, Reconstruction
 from .starts import Starts, centre_of, offsets_from
-from .trials import Trials
+from .trials import ALWAYS, Trials
 
 SAMPLED_FRAMES = 256  # whose contrast decides where the trials are made
 WARM_PASSES = 2  # on the object alone, when a whole scan starts with the probe of its part
@@ -94,14 +94,17 @@ def choose(data: Data, part: np.ndarray, given: Given, trials: Trials) -> Stage:
     """The first stage of the whole scan, from trials on this part of it."""
     few = data.select(part)
     one = trials.choose_start(few, Starts(few, given.probes).rounds(), given.probes is None)
-    one = trials.settle_positions(one, len(part) == len(data.frames))
+    trial = trials.settle_positions(one, len(part) == len(data.frames))
     if given.probes is not None:
-        one = trials.choose_whether_to_fit_probe(one)
-    one = trials.choose_weight(one) if given.prior is None else replace(one, prior=given.prior)
-    if one.steps.fits_probe or given.modes:
-        one = trials.choose_modes(one, given.modes)
-    one = trials.choose_background(one)
-    hopeless = one.predict_hidden().unexplained > tuning.Scans.hopeless
+        trial = trials.choose_whether_to_fit_probe(trial)
+    if given.prior is None:
+        trial = trials.choose_weight(trial)
+    else:
+        trial = trials.attempt(replace(trial.one, prior=given.prior))
+    if trial.one.steps.fits_probe or given.modes:
+        trial = trials.choose_modes(trial, given.modes)
+    one, prediction = trials.choose_background(trial)
+    hopeless = prediction.unexplained > tuning.Scans.hopeless
     if len(part) < len(data.frames):
         one = _extend(one, data, trials)
     stage = Stage(one.restarted(), began=one.state.passes)
@@ -132,7 +135,7 @@ def complete(stage: Stage, run: Run, keep: Callable[[Stage], None] | None) -> So
 
     for rate in rates[stage.level :]:
         # The slowest parts, such as the broad features of the phase, hardly show in the loss.
-        for passes, gain in ((fewest * (rate == rates[0]), -1), (stage.max_passes, min_gain)):
+        for passes, gain in ((fewest * (rate == rates[0]), ALWAYS), (stage.max_passes, min_gain)):
             left = stage.began + min(passes, stage.max_passes) - one.state.passes
             one, reason = one.descend(run, rate, left, gain, partial(kept, stage))
         if reason in (*CUT_SHORT, StopReason.DIVERGED):

@@ -24,7 +24,7 @@ from .geometry import Geometry, Optics
 from .orientation import NEIGHBOURS, neighbours
 from .steps import ScanSteps
 
-OBJECT_BYTES = 100  # per pixel: a dozen copies, at the peak
+OBJECT_BYTES = 150  # per pixel, at the peak
 
 
 class Data(NamedTuple):

@@ -11,19 +11,22 @@ from ...arrays.backend import Array, to_host
 from . import orientation
 from .geometry import PLANE, Geometry
 from .orientation import AS_GIVEN, MISTAKES, least_change, nearest_orthogonal
-from .reconstruction import Data
+from .reconstruction import Data, usual
 
 MAX_PAIRS, PAIR_READINGS = 256, 1 << 22  # of frames that are correlated; large frames allow fewer
 BEAM_SHARE = 0.95  # of the light, which defines the beam's width
+OUTLINE = 0.2  # of the usual brightness; an uneven beam is cut to this to find its middle
 BLIND_WIDTH = 0.45  # of the window: how wide a probe is made if nothing says how wide it is
 LIT_EDGE = 0.05  # of the mean intensity
+STRETCH = 0.01  # a shadow cannot measure a smaller one
 SAME_DEGREES = 4  # orientations that are closer than this end in the same fit
 
 
 class Start(NamedTuple):
     geometry: Geometry
-    orientation: np.ndarray
+    orientation: np.ndarray  # which may include a distortion
     probes: np.ndarray  # (modes, height, width)
+    background: float = 0.0
 
     @property
     def mapping(self) -> np.ndarray:
@@ -37,8 +40,8 @@ class Round(NamedTuple):
 
 
 def centre_of(pattern: np.ndarray) -> np.ndarray:
-    """The centre of the light in a frame whose edges wrap round, as (row, column)."""
-    centre = []
+    """The middle of the beam's outline in a frame whose edges wrap round, as (row, column)."""
+    centre, pattern = [], np.minimum(pattern, pattern.min() + OUTLINE * usual(pattern))
     for profile in (pattern.sum(axis=1), pattern.sum(axis=0)):
         phase = np.angle(np.fft.ifft(profile)[1 % len(profile)])
         centre.append(phase / (2 * np.pi) % 1 * len(profile))
@@ -55,6 +58,8 @@ class Starts:
 
     def __init__(self, data: Data, probes: np.ndarray | None) -> None:
         self.data, self.optics, self.given = data, data.optics, probes
+        self.floor = float(np.quantile(data.mean, tuning.Scans.floor))
+        self.pattern = np.maximum(data.mean - self.floor, 0)  # of the beam, in the far field
         self.frame, self.centre = data.mean.shape, centre_of(data.mean)
         self.offsets = offsets_from(self.centre, self.frame)
         self.beam = np.array([self._width(axis) for axis in (0, 1)])
@@ -70,7 +75,7 @@ class Starts:
     def _width(self, axis: int) -> float:
         """Of the beam on the detector, in pixels."""
         order = np.argsort(np.abs(self.offsets[axis]))
-        held = np.cumsum(self.data.mean.sum(axis=1 - axis)[order])
+        held = np.cumsum(self.pattern.sum(axis=1 - axis)[order])
         return float(np.searchsorted(held, BEAM_SHARE * held[-1]) + 1)
 
     def _changes(self) -> Array:
@@ -113,6 +118,8 @@ class Starts:
             magnification = known or (1.0 if abs(size - 1) < PLANE else size)
             if optics.needs_near_field(magnification, self.beam):
                 geometry, turns = self._near_field(magnification), _snapped(turned)
+                if np.abs(zoom / size - turned).max() > STRETCH:  # here it shows a distortion too
+                    turns.append(zoom / size)
                 yield from (self._near(geometry, one * np.sign(magnification)) for one in turns)
                 return
         if self.given is not None:
@@ -125,7 +132,9 @@ class Starts:
         for one in [AS_GIVEN] * bool(saddle) + _snapped(turned):
             per_pixel = -self.slopes @ one.T * self._far_field().pixel
             spread = np.linalg.pinv(per_pixel) * self.frame
-            yield Start(self._far_field(), one, self._defocused((spread + spread.T) / 2))
+            yield Start(
+                self._far_field(), one, self._defocused((spread + spread.T) / 2), self.floor
+            )
 
     def _far_field(self) -> Geometry:
         return Geometry() if self.optics is None else self.optics.far_field(self.frame)
@@ -152,11 +161,13 @@ class Starts:
         if geometry.is_near:
             yield from (self._near(geometry, sign * turned) for sign in (1, -1))
         elif self.given is not None:
-            yield from (Start(geometry, sign * turned, self._aligned()) for sign in (1, -1))
+            yield from (
+                Start(geometry, sign * turned, self._aligned(), self.floor) for sign in (1, -1)
+            )
         else:
             spread = np.diag(BLIND_WIDTH * np.square(self.frame) / self.beam)
             probes = (self._pinhole(), *(self._defocused(sign * spread) for sign in (0, 1, -1)))
-            yield from (Start(geometry, turned, probe) for probe in probes)
+            yield from (Start(geometry, turned, probe, self.floor) for probe in probes)
 
     def _near(self, geometry: Geometry, turned: np.ndarray) -> Start:
         """The mean frame, taken back to the sample as a wave with a flat phase."""
@@ -174,7 +185,7 @@ class Starts:
         sample, in pixels; out of focus it is wavelength · defocus / pixel² times the identity."""
         f = np.stack(np.meshgrid(*map(np.divide, self.offsets, self.frame), indexing="ij"))
         phase = -np.pi * np.einsum("ikl,ij,jkl->kl", f, spread, f)
-        wave = np.fft.ifft2(np.sqrt(self.data.mean) * np.exp(1j * phase), norm="ortho")
+        wave = np.fft.ifft2(np.sqrt(self.pattern) * np.exp(1j * phase), norm="ortho")
         return np.fft.fftshift(wave)[None]
 
     def _pinhole(self) -> np.ndarray:
@@ -196,7 +207,7 @@ class Starts:
             self.frame, 2
         )
         tilted = probes * tilt(self.frame, np.rint(apart) / self.frame)
-        return tilted * math.sqrt(self.data.mean.sum()) / np.linalg.norm(probes)
+        return tilted * math.sqrt(self.pattern.sum()) / np.linalg.norm(probes)
 
 
 def tilt(shape: tuple[int, ...], frequency: np.ndarray) -> np.ndarray:

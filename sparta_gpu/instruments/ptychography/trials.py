@@ -1,21 +1,35 @@
 """Choosing by prediction, on a compact part of the scan: the start, the prior and the modes."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import tuning
 from ...arrays.backend import to_host
+from ...problem.detector.response import FIT
 from ...problem.priors.chosen import FixedVariation
 from ...solvers.loop import Observer, Run
 from ...verdict.hidden_zones import Prediction
 from .reconstruction import Data, Reconstruction
-from .starts import Round
+from .starts import Round, Start
 
-Trial = tuple[Reconstruction, Prediction]
 TRIAL_RATE = tuning.Minibatch.rates[1]  # at the full rate, the noise of the steps hides small gains
+ALWAYS = -1.0  # as the least gain of a pass: no pass stops the descent
+
+
+class Trial(NamedTuple):
+    one: Reconstruction
+    prediction: Prediction
+
+    @classmethod
+    def of(cls, one: Reconstruction) -> "Trial":
+        return cls(one, one.predict_hidden())
+
+    def beats(self, other: "Trial", ratio: float = tuning.Scans.worthwhile) -> bool:
+        return self.prediction.beats(other.prediction, ratio)
 
 
 class Trials:
@@ -25,91 +39,103 @@ class Trials:
         self._observer = observer
 
     def advance(
-        self, one: Reconstruction, passes: int, rate: float = 1, gain: float = -1
+        self, one: Reconstruction, passes: float, rate: float = 1, gain: float = ALWAYS
     ) -> Reconstruction:
         """So many passes, times the effort; or fewer, once they gain less than `gain`."""
-        effort = one.data.effort
-        return one.descend(self._run(), rate, round(passes * effort), gain / effort)[0]
+        effort, run = one.data.effort, Run(1, None, self._observer)
+        return one.descend(run, rate, round(passes * effort), gain / effort)[0]
 
-    def _run(self) -> Run:
-        return Run(1, None, self._observer)
+    def attempt(self, one: Reconstruction) -> Trial:
+        """After the few passes that it takes to adapt to a change."""
+        return Trial.of(self.advance(one.restarted(), tuning.Scans.trial_passes, TRIAL_RATE))
 
-    def _advance(
-        self, one: Reconstruction, passes: int, rate: float = 1, gain: float = -1
-    ) -> Trial:
-        one = self.advance(one, passes, rate, gain)
-        return one, one.predict_hidden()
+    def _unchanged(self, trial: Trial) -> Trial:
+        """What a change must beat. While the fit still improves, it gets as many passes."""
+        *_, before, latest = to_host(trial.one.state.losses)[0]
+        is_settled = before - latest < tuning.Minibatch.min_gain / trial.one.data.effort * latest
+        return trial if is_settled else self.attempt(trial.one)
+
+    def _best_of(self, trial: Trial, changed: Iterable[Reconstruction]) -> Trial:
+        """Go on to each of `changed` in turn, for as long as that predicts better."""
+        best = self._unchanged(trial)
+        for one in changed:
+            if not (trial := self.attempt(one)).beats(best):
+                break
+            best = trial
+        return best
 
     def choose_start(self, data: Data, rounds: Iterable[Round], fits_probe: bool) -> Reconstruction:
         """Each round's starts take a few passes, and the better ones a few more."""
-        (first, second), gain, finalists = tuning.Scans.start_passes, tuning.Scans.start_gain, []
+        (first, second), gain = tuning.Scans.start_passes, tuning.Scans.start_gain
+        finalists: list[Trial] = []
         for starts, good_enough in rounds:
-            begun = (
-                Reconstruction.begin(data, one.geometry, one.mapping, one.probes) for one in starts
-            )
-            trials = [self._advance(one.with_steps(fits_probe=fits_probe), first) for one in begun]
-            errors = [prediction.loss for _, prediction in trials]
-            kept = sorted(np.argsort(errors)[: tuning.Scans.finalists])
-            freed = (trials[i][0].with_steps(fits_frames=True).restarted() for i in kept)
-            finalists += [self._advance(one, second, gain=gain) for one in freed]
-            finalists = [_preferred(finalists)]
-            if finalists[0][1].unexplained < good_enough:
+            begun = (_begin(data, start).with_steps(fits_probe=fits_probe) for start in starts)
+            trials = [Trial.of(self.advance(one, first)) for one in begun]
+            for one, _ in _promising(trials):
+                freed = one.with_steps(fits_frames=True).restarted()
+                finalists.append(Trial.of(self.advance(freed, second, gain=gain)))
+            best = min(finalists, key=lambda trial: trial.prediction.loss)
+            finalists = [next(t for t in finalists if not best.beats(t, tuning.Prediction.clearly))]
+            if finalists[0].prediction.unexplained < good_enough:
                 break
-        return finalists[0][0]
+        return finalists[0].one
 
-    def settle_positions(self, one: Reconstruction, is_whole: bool) -> Reconstruction:
+    def settle_positions(self, one: Reconstruction, is_whole: bool) -> Trial:
         """Let the positions settle, with a distortion of the whole scan if that predicts better.
 
         A distortion that is fitted on a part moves the rest much further, so it must gain more.
         """
         limits = tuning.Scans
         ratio = limits.less_distorted if is_whole else limits.worthwhile
-        one = self.advance(one, limits.settling_passes, gain=limits.start_gain)
-        best = self._try(one := _with_even_exposure(one))
+        one = _with_even_exposure(self.advance(one, limits.settling_passes, gain=limits.start_gain))
+        best = self.attempt(one)
         for _ in range(limits.distortion_rounds):
             one = one.restarted()
             for _ in range(round(limits.trial_passes * one.data.effort)):
-                one = one.undistorted().refocused().descend(self._run(), TRIAL_RATE, 1)[0]
-            if not _is_better(trial := (one, one.predict_hidden()), best, ratio):
+                one = self.advance(one.undistorted().refocused(), 1 / one.data.effort, TRIAL_RATE)
+            if not (trial := Trial.of(one)).beats(best, ratio):
                 break
             best = trial
-        return best[0]
+        return best
 
-    def _best_of(self, one: Reconstruction, others: Iterator[Reconstruction]) -> Reconstruction:
-        """Go from `one` to each of `others` in turn, for as long as that predicts better."""
-        best = self._try(one)
-        for other in others:
-            if not _is_better(trial := self._try(other), best):
-                break
-            best = trial
-        return best[0]
+    def choose_whether_to_fit_probe(self, trial: Trial) -> Trial:
+        return self._best_of(trial, [trial.one.with_steps(fits_probe=True)])
 
-    def _try(self, one: Reconstruction) -> Trial:
-        return self._advance(one.restarted(), tuning.Scans.trial_passes, TRIAL_RATE)
-
-    def choose_whether_to_fit_probe(self, one: Reconstruction) -> Reconstruction:
-        return self._best_of(one, iter([one.with_steps(fits_probe=True)]))
-
-    def choose_background(self, one: Reconstruction) -> Reconstruction:
-        """Without one, unless it is needed: it could stand in for a part of the beam."""
-        without = one.with_state(background=0 * one.state.background)
-        return self._best_of(without.with_steps(fits_background=False), iter([one]))
-
-    def choose_weight(self, one: Reconstruction) -> Reconstruction:
+    def choose_weight(self, trial: Trial) -> Trial:
         """Of total variation, in units of the noise that the held-out error implies."""
-        (first, factor, count), error = tuning.Scans.weights, one.predict_hidden().error
-        size = math.sqrt(error / one.steps.light)
+        (first, factor, count), (one, prediction) = tuning.Scans.weights, trial
+        size = math.sqrt(prediction.error / one.steps.light)
         priors = (FixedVariation(first * factor**i, size=size) for i in range(count))
-        return self._best_of(one, (replace(one, prior=prior) for prior in priors))
+        return self._best_of(trial, (replace(one, prior=prior) for prior in priors))
 
-    def choose_modes(self, one: Reconstruction, count: int | None) -> Reconstruction:
+    def choose_modes(self, trial: Trial, count: int | None) -> Trial:
         """`count` modes, or else as many as improve the prediction."""
-        while one.scan.probes.shape[0] < (count or tuning.Scans.max_modes):
-            more = self._try(one.with_probes(with_another_mode(to_host(one.scan.probes))))
-            if count is None and not _is_better(more, same := self._try(one)):
-                return same[0]
-            one = more[0]
-        return one
+        while len(probes := to_host(trial.one.scan.probes)) < (count or tuning.Scans.max_modes):
+            more = self.attempt(trial.one.with_probes(with_another_mode(probes)))
+            if count is None and not more.beats(same := self._unchanged(trial)):
+                return same
+            trial = more
+        return trial
+
+    def choose_background(self, trial: Trial) -> Trial:
+        """None, unless it is needed: it could stand in for a part of the beam."""
+        one = trial.one.with_state(background=0 * trial.one.state.background)
+        without, trial = self.attempt(one.with_steps(fits_background=False)), self._unchanged(trial)
+        return trial if trial.beats(without) else without
+
+
+def _begin(data: Data, start: Start) -> Reconstruction:
+    one = Reconstruction.begin(data, start.geometry, start.mapping, start.probes)
+    return one.with_state(background=one.state.background + start.background)
+
+
+def _promising(trials: list[Trial]) -> list[Trial]:
+    """The best few, in their order, without any that is far behind."""
+    losses = np.array([trial.prediction.loss for trial in trials])
+    count, factor = tuning.Scans.finalists
+    return [
+        trials[i] for i in sorted(np.argsort(losses)[:count]) if losses[i] <= factor * losses.min()
+    ]
 
 
 def _with_even_exposure(one: Reconstruction) -> Reconstruction:
@@ -117,23 +143,15 @@ def _with_even_exposure(one: Reconstruction) -> Reconstruction:
 
     Exposures that vary smoothly are hard to tell from an object that absorbs.
     """
-    given, fitted = to_host(one.steps.nominal)[:, 2], np.log(to_host(one.scan.gains))
-    near = to_host(one.steps.peers)
-    flicker = np.var(fitted - given - (fitted - given)[near].mean(axis=1))
+    given, camera = to_host(one.steps.nominal)[:, 2], one.data.request.detector
+    errors = np.log(to_host(one.scan.gains)) - given
+    flicker = np.var(errors - errors[to_host(one.steps.peers)].mean(axis=1))
+    if camera and camera.exposure == FIT:
+        return one
     if flicker > (1 - tuning.Scans.worthwhile) * one.predict_hidden().error:
         return one
     scan = one.scan._with_parameters(gains=one.data.backend.array(np.exp(given)))
     return one.with_steps(scan=scan, fits_gains=False)
-
-
-def _is_better(trial: Trial, other: Trial, ratio: float = tuning.Scans.worthwhile) -> bool:
-    return trial[1].beats(other[1], ratio)
-
-
-def _preferred(trials: list[Trial]) -> Trial:
-    """The first that the best one does not clearly beat."""
-    best = min(trials, key=lambda trial: trial[1].loss)
-    return next(one for one in trials if not _is_better(best, one, tuning.Prediction.clearly))
 
 
 def with_another_mode(probes: np.ndarray) -> np.ndarray:
@@ -144,8 +162,11 @@ def with_another_mode(probes: np.ndarray) -> np.ndarray:
     down, across = places - np.sum(places * light, axis=(1, 2), keepdims=True) / light.sum()
     span, share = np.linalg.qr(modes.T)[0], tuning.Scans.mode_share
     powers = [(i, order - i) for order in range(1, len(probes) + 2) for i in range(order + 1)]
-    seeds = ((probes[0] * down**i * across**j).ravel() for i, j in powers)
-    rests = (seed - span @ (seed @ span.conj()) for seed in (s / np.linalg.norm(s) for s in seeds))
-    new = next(rest for rest in rests if np.linalg.norm(rest) ** 2 > 0.5)
+    new = np.zeros(light.size)
+    for i, j in powers:
+        seed = (probes[0] * down**i * across**j).ravel()
+        rest = (seed - span @ (seed @ span.conj())) / np.linalg.norm(seed)
+        if np.linalg.norm(new := max(new, rest, key=np.linalg.norm)) ** 2 > 0.5:
+            break
     new = new * math.sqrt(share) * np.linalg.norm(modes) / np.linalg.norm(new)
     return np.concatenate([math.sqrt(1 - share) * probes, new.reshape(1, *light.shape)])
