@@ -88,6 +88,7 @@ EXAMPLES = {
     "diffuser": Example("diffuser", credit="© 2022 jysru, MIT"),
     "crystal": Example("crystals", twin=crystal_twin),
     "volume": Example("dandelions", twin=volume_twin),
+    "scan": Example("nearfield", credit="N. Samadi and others, CC BY 4.0"),
 }
 
 

@@ -16,7 +16,7 @@ from sparta_gpu.verdict.criteria import Status
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SELF_CONTAINED = [page for page in PAGES if page.name != "gallery.md"]  # see test_gallery.py
 # These need a cluster, a GPU or outside data, or have tests of their own, so they are only parsed.
-PARSED_ONLY = ("--scheduler", "cuda", "hologram", "diffraction", "demo")
+PARSED_ONLY = ("--scheduler", "cuda", "hologram", "diffraction", "ptychography", "demo")
 
 
 @pytest.mark.parametrize("page", SELF_CONTAINED, ids=lambda page: page.name)

@@ -92,6 +92,13 @@ def test_the_twin_of_the_volume(run):
     assert scenes.located(scope["result"].x, scope["truth"]) == (1, 0)
 
 
+@pytest.mark.slow
+def test_the_measured_scan(run):
+    result = run("scan")["result"]
+    assert result.success and result.fitted["resolution"] < 3e-7
+    assert result.fitted["pixel"] == pytest.approx(55e-6 * 3.65 / 1123.65, rel=0.03)
+
+
 def test_each_picture_says_what_it_is_of():
     sections, notices = gallery.sections(), gallery.PAGE.parent / "figures" / "NOTICES.md"
     assert sections.keys() == gallery.EXAMPLES.keys()

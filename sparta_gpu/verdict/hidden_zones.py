@@ -87,10 +87,11 @@ def _covariance(xp: Any, images: Array, lag: int) -> Array:
     return sum(xp.sum(products, axis=(1, 2)) for products in pairs)
 
 
-def _block_sums(xp: Any, images: Array) -> Array:
-    rows, columns = (size // BLOCK for size in images.shape[1:])
-    whole = images[:, : rows * BLOCK, : columns * BLOCK]
-    return xp.sum(xp.reshape(whole, (-1, rows, BLOCK, columns, BLOCK)), axis=(2, 4))
+def block_sums(xp: Any, images: Array, side: int) -> Array:
+    """Over the whole squares of this side in each image."""
+    rows, columns = (size // side for size in images.shape[1:])
+    whole = images[:, : rows * side, : columns * side]
+    return xp.sum(xp.reshape(whole, (images.shape[0], rows, side, columns, side)), axis=(2, 4))
 
 
 def _is_significant(values: np.ndarray) -> bool:
@@ -117,7 +118,11 @@ def compare_frames(
         for guess in (light, exposure[:, None] * flat):
             errors = xp.reshape(held * (guess - psi**2) / spread, (-1, *mean.shape))
             loss = xp.sum(held * reading_errors(xp, guess, psi, photon), axis=1)
-            sums += [loss, _covariance(xp, errors, 1), _covariance(xp, _block_sums(xp, errors), 2)]
+            sums += [
+                loss,
+                _covariance(xp, errors, 1),
+                _covariance(xp, block_sums(xp, errors, BLOCK), 2),
+            ]
         sums.append(xp.sum(held, axis=1))
         tables.append(xp.stack(sums))
     table = to_host(xp.concat(tables, axis=1)).astype(float)

@@ -8,16 +8,19 @@ import numpy as np
 
 from ... import tuning
 from ...arrays.backend import Array, to_host
+from ...verdict.hidden_zones import block_sums
 from . import orientation
 from .geometry import PLANE, Geometry
 from .orientation import AS_GIVEN, MISTAKES, least_change, nearest_orthogonal
 from .reconstruction import Data, usual
 
 MAX_PAIRS, PAIR_READINGS = 256, 1 << 22  # of frames that are correlated; large frames allow fewer
+SHADOW_WIDTH = 56  # pixels across the beam
 BEAM_SHARE = 0.95  # of the light, which defines the beam's width
 OUTLINE = 0.2  # of the usual brightness; an uneven beam is cut to this to find its middle
 BLIND_WIDTH = 0.45  # of the window: how wide a probe is made if nothing says how wide it is
 LIT_EDGE = 0.05  # of the mean intensity
+OTHER_SLOPES = 0.75, 1.35  # times the measured one, which may be off by a quarter
 STRETCH = 0.01  # a shadow cannot measure a smaller one
 SAME_DEGREES = 4  # orientations that are closer than this end in the same fit
 
@@ -64,11 +67,7 @@ class Starts:
         self.offsets = offsets_from(self.centre, self.frame)
         self.beam = np.array([self._width(axis) for axis in (0, 1)])
         backend, changes = data.backend, self._changes()
-        contrast = changes / backend.array(data.mean + 0.1 * data.mean.max(), np.float32)
-        pairs = min(
-            max(PAIR_READINGS // data.mean.size, MAX_PAIRS // 4), MAX_PAIRS, data.frames.room // 8
-        )
-        self.slopes = orientation.shadow_slopes(backend, contrast, data.positions, pairs)
+        self.slopes = self._shadow_slopes(changes)
         profiles = (to_host(backend.xp.sum(changes, axis=2 - axis)) for axis in (0, 1))
         self.deflections = np.column_stack(list(map(np.dot, profiles, self.offsets)))
 
@@ -77,6 +76,18 @@ class Starts:
         order = np.argsort(np.abs(self.offsets[axis]))
         held = np.cumsum(self.pattern.sum(axis=1 - axis)[order])
         return float(np.searchsorted(held, BEAM_SHARE * held[-1]) + 1)
+
+    def _shadow_slopes(self, changes: Array) -> np.ndarray | None:
+        """A wide beam is binned, so that the details that are compared scale with it."""
+        data, xp = self.data, self.data.backend.xp
+        contrast = changes / data.backend.array(data.mean + 0.1 * data.mean.max(), np.float32)
+        if (side := max(1, round(self.beam.min() / SHADOW_WIDTH))) > 1:
+            shift = np.rint(np.divide(self.frame, 2) - self.centre).astype(int).tolist()
+            contrast = block_sums(xp, xp.roll(contrast, tuple(shift), axis=(1, 2)), side)
+        most = min(MAX_PAIRS, data.frames.room * side**2 // 8)
+        pairs = min(max(PAIR_READINGS * side**2 // data.mean.size, MAX_PAIRS // 4), most)
+        slopes = orientation.shadow_slopes(data.backend, contrast, data.positions, pairs)
+        return None if slopes is None else side * slopes
 
     def _changes(self) -> Array:
         """Each frame less the mean one, (J, H, W), and zero where there is no reading."""
@@ -91,7 +102,8 @@ class Starts:
         seen, (rough, close) = list(self._from_shadows()), tuning.Scans.promising
         if seen and self._fresnel_zones() > tuning.Scans.sharp_shadow:
             yield Round(seen, rough)
-            seen = []
+            # The sharper the shadow, the closer to the true defocus a start must be.
+            seen = [start for factor in OTHER_SLOPES for start in self._from_shadows(factor)]
         geometry, likely = self._blind_geometry(), [AS_GIVEN]
         bent = orientation.from_deflections(self.deflections, self.data.positions)
         if bent is not None and not _is_among(bent, likely):
@@ -106,12 +118,12 @@ class Starts:
         area = abs(np.linalg.det(self.slopes)) * math.prod(self._far_field().pixel)
         return math.prod(self.beam) / math.sqrt(area * math.prod(self.frame) + 1e-30)
 
-    def _from_shadows(self) -> Iterator[Start]:
+    def _from_shadows(self, factor: float = 1) -> Iterator[Start]:
         """The shadow moves against the scan, by the magnification times the step."""
         if self.slopes is None:
             return
-        optics = self.optics
-        zoom = -self.slopes * (1 if optics is None else optics.pixels[:, None])
+        optics, slopes = self.optics, factor * self.slopes
+        zoom = -slopes * (1 if optics is None else optics.pixels[:, None])
         turned, size = nearest_orthogonal(zoom), math.sqrt(abs(np.linalg.det(zoom)))
         known = optics and optics.magnification
         if optics is not None:
@@ -130,7 +142,7 @@ class Starts:
         # An astigmatic beam, with the sample between its foci, also mirrors the shadow.
         saddle = np.linalg.det(turned) < 0 and abs(zoom[0, 1] - zoom[1, 0]) < 0.2 * size
         for one in [AS_GIVEN] * bool(saddle) + _snapped(turned):
-            per_pixel = -self.slopes @ one.T * self._far_field().pixel
+            per_pixel = -slopes @ one.T * self._far_field().pixel
             spread = np.linalg.pinv(per_pixel) * self.frame
             yield Start(
                 self._far_field(), one, self._defocused((spread + spread.T) / 2), self.floor
