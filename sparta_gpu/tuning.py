@@ -213,11 +213,13 @@ class Minibatch:
 
 class Scans:
     object_floor = 1.0  # times the beam's usual brightness, added to the light that divides a step
-    probe_floor = 0.1  # added to the mean of |x|², which is about 1
+    # Added to the mean of |x|² that divides the probe's step: the first, and the second times the
+    # excess of |x|² where light passes. Behind a few holes, a mini-batch says little of the probe.
+    probe_floor = 0.1, 0.5
     position_rate, position_momentum = 2.0, 0.6
     max_move = 0.5  # pixels in a pass
     distortion_rate = 4, 60  # times (scan over beam)², and the most; twice as much oscillates
-    distortion_rounds = 8  # the most, of `trial_passes` each
+    distortion_rounds = 12  # the most, of `trial_passes` each
     margin = 12  # pixels by which a position may leave the scan
     trial_readings = 1 << 21  # in the part of a scan on which choices are made
     max_effort = 6  # the most that a smaller scan's passes are multiplied by
@@ -230,6 +232,10 @@ class Scans:
     settling_passes = 20  # the most, once positions may move
     trial_passes = 4  # before two explanations are compared
     worthwhile = 0.98  # the ratio of two held-out errors from which the more complex one is taken
+    stretch = 0.02  # of the scan; a larger one is reported, and is first tried as a defocus
+    # A larger stretch than the first is probably not all of it, unless it leaves under the second
+    # share of the contrast unexplained.
+    doubtful_stretch = 0.15, 0.01
     less_distorted = 0.995  # the same for a distortion of the scan, which adds only four unknowns
     weights = 0.5, 2.5, 6  # of total variation: the first, the factor to the next, and how many
     max_modes, max_given_modes = 8, 64
@@ -244,7 +250,7 @@ class Scans:
     # root of the contrast over the noise, but to no less than the second number.
     pace = 0.4, 0.05
     dim = 15  # photons in a pixel of the beam; below this the amplitude loss is visibly biased
-    max_unexplained = 0.35  # the same for a success
+    max_unexplained = 0.25  # the same for a success; right answers on measured scans reach 0.2
     hopeless = 0.8  # the same after the trials; above it the whole scan gets only a few passes
     min_overlap = 1.3  # the effective number of frames that light a pixel
     floor = 0.05  # the quantile of a far-field mean frame that is taken for its background at first

@@ -80,8 +80,9 @@ class Scan(Operator):
         return self.transfer is not None
 
     def confined(self, positions: Array) -> Array:
-        """The nearest positions whose windows lie within the object."""
+        """The nearest positions whose windows lie within the object. The kernels rely on that."""
         xp, last = self.backend.xp, np.subtract(self.in_shape, self.window) - AFTER
+        positions = xp.where(xp.isnan(positions), float(BEFORE), positions)
         return xp.minimum(
             xp.maximum(positions, float(BEFORE)), self.backend.array(last, np.float32)
         )
@@ -92,9 +93,9 @@ class Scan(Operator):
         The filter is a windowed sinc, which errs by under 1% up to half of Nyquist's frequency.
         """
         xp, real = self.backend.xp, numpy_dtype(self.positions)
-        whole = xp.floor(self.positions)
+        whole = xp.floor(positions := self.confined(self.positions))
         offsets = self.backend.array(np.arange(-BEFORE, AFTER + 1), real)
-        angles = np.pi * xp.maximum(xp.abs(offsets - (self.positions - whole)[:, :, None]), 1e-6)
+        angles = np.pi * xp.maximum(xp.abs(offsets - (positions - whole)[:, :, None]), 1e-6)
         taps = xp.sin(angles) / angles * xp.cos(angles / (TAPS + 2)) ** 3
         taps = taps * (xp.sqrt(self.gains)[:, None] / xp.sum(taps, axis=2))[:, :, None]
         return xp.astype(whole, xp.int64) - BEFORE, taps

@@ -139,26 +139,33 @@ class FrameReader:
 
     def _survey(self) -> "_Survey":
         xp, sums, squares, counts, totals, faintest = self.backend.xp, 0, 0, 0, [], []
+        size = 0.0
         for block in self.blocks(np.arange(self.raw.shape[0])):
             y = self.raw.read(self.backend, block)
             self._note_markers(y)
             light, present, _ = self._light(y, block)
+            size = size or float(xp.max(light))  # keeps the squares within single precision
+            light = light / (size or 1)
             sums, squares = sums + xp.sum(light, axis=0), squares + xp.sum(light**2, axis=0)
             counts = counts + xp.count_nonzero(present, axis=0)
             seen = xp.any(present, axis=(1, 2))
             totals.append(xp.where(seen, xp.sum(light, axis=(1, 2)), np.nan))
             if xp.any(present & (light == 0)):  # then the least positive reading is one count
                 faintest.append(float(xp.min(xp.where(light > 0, light, np.inf))))
-        least = min(faintest, default=math.inf)
-        photon = least if math.isfinite(least) else 1.0
-        in_photons = to_host(light) / photon
-        is_whole = in_photons.max() < 1e6 and np.allclose(
+        least = min(faintest, default=math.inf) * size
+        photon = least if 0 < least < math.inf else 1.0
+        in_photons = to_host(light).astype(float) * size / photon
+        is_whole = 1 <= in_photons.max() < 1e6 and np.allclose(
             in_photons, np.rint(in_photons), 1e-5, 1e-3
         )
-        found = (
-            to_host(values).astype(float) for values in (sums, squares, counts, xp.concat(totals))
+        return _Survey(
+            sums=to_host(sums).astype(float) * size,
+            squares=to_host(squares).astype(float) * size**2,
+            counts=to_host(counts),
+            totals=to_host(xp.concat(totals)).astype(float) * size,
+            photon=photon,
+            has_counts=bool(is_whole),
         )
-        return _Survey(*found, photon, bool(is_whole))  # type: ignore[call-arg, arg-type]
 
     def _note_markers(self, y: Array) -> None:
         """Learn the values by which the detector marks gaps."""
@@ -227,8 +234,9 @@ def _find_defects(sums: np.ndarray, counts: np.ndarray, photon: float) -> np.nda
     borders = np.where(sums > 0, ndimage.maximum_filter(regions, 3), 0)
     numbers = np.arange(count + 1)
     beside = ndimage.median(sums, borders, numbers)
-    # The edge of a beam is a border too, but around a gap the light is far from falling to nothing.
-    small = np.bincount(regions.ravel(), minlength=count + 1) < sums.size / 4
-    dead = ((beside > MIN_EXPECTED * photon) & small & (numbers > 0))[regions]
+    # A beam's edge borders a large dark region, and a fringe may be dark at a few pixels.
+    sizes = np.bincount(regions.ravel(), minlength=count + 1)
+    bar = MIN_EXPECTED * photon * np.maximum(MIN_EXPECTED / np.maximum(sizes, 1), 1)
+    dead = ((beside > bar) & (sizes < sums.size / 4) & (numbers > 0))[regions]
     around = ndimage.rank_filter(np.where(seen & ~dead, mean, np.inf), -4, 3, mode="wrap")
     return dead | (mean > HOT * (around + MIN_EXPECTED * photon / np.maximum(counts, 1)))

@@ -18,13 +18,25 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .. import tuning
-from ..arrays.backend import Array
+from ..arrays.backend import Array, Backend
 from ..arrays.rows import PerSignal, Shared
 from ..problem.frame_set import FrameSet
 from ..problem.problem import Problem
 from .loop import Run, StoppingRule, StopReason
 
 MEMORY = 3  # passes over which progress is measured
+
+
+class Peers(NamedTuple):
+    """For each frame, others that should fit about as well."""
+
+    frames: Array  # (frames, a few)
+    slack: Array  # (frames,): how many times brighter than those it is, and at least 1
+
+    @classmethod
+    def of(cls, backend: Backend, frames: np.ndarray, totals: np.ndarray) -> Self:
+        slack = np.maximum(totals / np.median(totals[frames], axis=1), 1)
+        return cls(backend.array(frames, np.int64), backend.array(slack, np.float32))
 
 
 class Descent(NamedTuple):
@@ -34,8 +46,7 @@ class Descent(NamedTuple):
     size: int  # of a mini-batch
     rate: float = 1.0  # the length of a step, as a share of the longest
     fits_background: bool = False
-    # (frames, a few): those that should fit about as well as each. None: no frame loses weight.
-    peers: Array = None
+    peers: Peers | None = None  # without them no frame loses weight
     photon: float = 0.0  # the intensity of one count, for Poisson's likelihood
     min_gain: float = tuning.Minibatch.min_gain
 
@@ -156,7 +167,8 @@ def step(descent: Descent, problem: Problem, state: MinibatchState) -> Minibatch
     if descent.peers is not None:
         weights = _weigh_frames(xp, losses, descent.peers, energy / losses.shape[0])
     gain = xp.minimum((state.losses[:, 0] / (loss + 1e-30) - 1) / MEMORY, 1.0)
-    distance = xp.where(residual <= problem.tol, 0.0, xp.maximum(gain, 0.0) + 0 * loss)
+    overflow = 0 * (loss + problem.kernels.dot(z, z))  # NaN, which the loop takes for divergence
+    distance = xp.where(residual <= problem.tol, 0.0, xp.maximum(gain, 0.0)) + overflow
     recent = xp.concat([state.losses[:, 1:], loss[:, None]], axis=1)
     return MinibatchState(
         *(problem.constrain(z), state.z, memory, steps, background, weights),
@@ -170,11 +182,13 @@ def _refit_background(xp: Any, background: Array, tallies: Array) -> Array:
     return xp.maximum(background - 2 * slope / (curvature + 1e-30), 0.0)
 
 
-def _weigh_frames(xp: Any, losses: Array, peers: Array, light: Array) -> Array:
+def _weigh_frames(xp: Any, losses: Array, peers: Peers, light: Array) -> Array:
     """A feature that is hard to fit shows in a frame's peers too, and a bad exposure does not."""
-    (medians, share), others = tuning.Minibatch.bad_frame, xp.take(losses, xp.reshape(peers, (-1,)))
-    usual = xp.sort(xp.reshape(others, peers.shape), axis=1)[:, peers.shape[1] // 2]
-    bar = xp.maximum(medians * usual, share * light)
+    (medians, share), shape = tuning.Minibatch.bad_frame, peers.frames.shape
+    others = xp.reshape(xp.take(losses, xp.reshape(peers.frames, (-1,))), shape)
+    bar = xp.maximum(
+        medians * peers.slack * xp.sort(others, axis=1)[:, shape[1] // 2], share * light
+    )
     return xp.maximum((bar / xp.maximum(losses, bar)) ** 4, tuning.Minibatch.min_weight)
 
 

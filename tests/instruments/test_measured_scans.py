@@ -11,7 +11,7 @@ def test_the_star_as_it_is_and_spoilt():
     result, clean, _ = scans.scored(*scans.star())
     assert result.success and clean < 0.0097
     causes = iter(
-        ["mirrored", "swapped", "turned by -", "off centre by +3", "No light", None, None]
+        ["mirrored", "swapped", "turned by -", "off centre by +3", "No usable light", None, None]
     )
     for (name, case), cause in zip(scans.spoilt_stars(0), causes, strict=True):
         result, error, _ = scans.scored(*case)

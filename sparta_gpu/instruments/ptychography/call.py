@@ -152,6 +152,8 @@ def _check_positions(value: Any, shape: tuple[int, ...], optics: Optics | None) 
         positions.astype(float),
         "the unit of the optics" if optics else "object pixels",
     )
+    if optics is not None:
+        unit += f", in which the wavelength is {optics.wavelength:.3g}"
     finest, widest = 1.0, float(max(shape[1:]))
     if optics is not None:
         far, near = optics.far_window, optics.pixels * shape[1:]

@@ -8,7 +8,7 @@ from ...arrays.backend import to_host
 from .reconstruction import Reconstruction, light_map, usual
 from .starts import tilt
 
-CLEAR = 0.9  # the quantile of the lit object's amplitude that is taken to transmit everything
+CLEAR = 0.9  # this share of the transmitted light passes where the object's amplitude is below 1
 
 
 def beam_light(one: Reconstruction) -> np.ndarray:
@@ -22,9 +22,10 @@ def lit_region(one: Reconstruction) -> np.ndarray:
 
 
 def overlap(one: Reconstruction) -> float:
-    """The effective number of frames that light a pixel, on average over the light."""
-    shape, corners, beam = one.scan.in_shape, to_host(one.scan.positions), beam_light(one)
-    squares = np.sum(light_map(shape, corners, beam).astype(float) ** 2)
+    """The effective number of places from which a pixel is lit, on average over the light."""
+    corners, beam = np.unique(np.rint(to_host(one.steps.nominal)[:, :2]), axis=0), beam_light(one)
+    inside = to_host(one.scan.confined(one.data.backend.array(corners, np.float32)))
+    squares = np.sum(light_map(one.scan.in_shape, inside, beam).astype(float) ** 2)
     return float(squares / (len(corners) * np.sum(beam.astype(float) ** 2)))
 
 
@@ -62,7 +63,10 @@ def standard_form(one: Reconstruction) -> tuple[np.ndarray, np.ndarray, np.ndarr
     The modes are orthogonal, and the strongest comes first.
     """
     x, probes, lit = without_ramp(one)
-    factor = np.quantile(np.abs(x[lit]), CLEAR) * np.exp(1j * np.angle(x[lit].sum()))
+    sizes = np.abs(x[lit])
+    factor = np.quantile(sizes, CLEAR, weights=sizes**2, method="inverted_cdf") * np.exp(
+        1j * np.angle(x[lit].sum())
+    )
     modes = probes.reshape(len(probes), -1) * factor
     mixing = np.linalg.eigh(modes @ modes.conj().T)[1][:, ::-1]
     mixing = mixing * np.exp(-1j * np.angle(mixing[0]))

@@ -10,6 +10,7 @@ import numpy as np
 from ... import tuning
 from ...arrays.backend import Array, Backend, to_host
 from ...operators.scan import Scan
+from ...problem.detector.response import FIT
 from ...problem.frame_set import FrameSet
 from ...problem.priors.chosen import FixedVariation
 from ...problem.priors.penalties import Unpenalised
@@ -62,6 +63,11 @@ class Ptychography(SeriesInstrument):
         beam = np.empty((1, *raw.shape[1:]), np.complex64)
         A = Scan(ANY_SHAPE, beam, positions, positions[:, 0])
         request = check_request(A, np.dtype(np.float32), **{"measured": "intensity"} | settings)
+        if request.detector is not None and request.detector.dark == FIT:
+            raise ValueError(
+                'dark="fit" is not supported for a scan. A background that all frames share is '
+                "fitted anyway; give levels that differ between them as one number per frame"
+            )
         super().__init__(raw, request, device, max_memory)
         self.positions, self.optics, self.resolution = positions, optics, resolution
         self.given = plan.Given(probe, modes, None if chooses else request.prior)
@@ -98,12 +104,13 @@ class Ptychography(SeriesInstrument):
 
     def _data(self, reader: FrameReader, frames: FrameSet, max_batch: int) -> Data:
         """Without the frames that are blank, as when a shutter stayed closed."""
-        totals = np.nan_to_num(reader.totals)
-        around = np.quantile(totals[neighbours(self.positions, NEIGHBOURS)], 0.75, axis=1)
-        used = np.flatnonzero(totals > tuning.Scans.blank * around)
+        totals, exposures = np.nan_to_num(reader.totals), reader.levels("exposure", slice(None), 1)
+        passed = totals / exposures.ravel()
+        around = np.quantile(passed[neighbours(self.positions, NEIGHBOURS)], 0.75, axis=1)
+        used = np.flatnonzero(passed > tuning.Scans.blank * around)
         if len(used) < tuning.Scans.min_frames:
             raise ValueError(f"only {len(used)} of the {len(totals)} frames hold any light")
-        exposures = reader.levels("exposure", used, 1).ravel().astype(float)
+        exposures = exposures.ravel()[used].astype(float)
         camera, places = self.request.detector, self.positions[used]
         mean = reader.filled_mean()
         is_dim = reader.has_counts and usual(mean) < tuning.Scans.dim * reader.photon
@@ -133,7 +140,7 @@ class Ptychography(SeriesInstrument):
         )
         if not used.all():
             notes.append(
-                f"No light shows in {listed(np.flatnonzero(~used))}, so they were left out."
+                f"No usable light shows in {listed(np.flatnonzero(~used))}, so they were left out."
             )
         fitted: dict[str, Any] = {}
         if not one.geometry.is_near:

@@ -14,7 +14,7 @@ from .plan import Solution
 from .reconstruction import Reconstruction
 
 MAX_LISTED = 8  # frames in a note
-NOTICEABLE_STRETCH = 0.02
+BROAD_PHASE = " The frames say little about features of the phase that are far wider than a fringe."
 CUT_SHORT = {
     StopReason.STOPPED: (Status.STOPPED, "Stopped by the callback."),
     StopReason.OUT_OF_ITERATIONS: (
@@ -42,8 +42,9 @@ def judge(solution: Solution) -> tuple[Status, str]:
         )
     if (frames := overlap(one)) < tuning.Scans.min_overlap:
         return Status.UNDERDETERMINED, (
-            f"Not recovered: the beam that fits best hardly overlaps itself. A point of the object "
-            f"is lit in {frames:.1f} frames, and at least 2 are needed. Use smaller steps. {advice}"
+            "Not recovered: under the beam that fits best, the exposures hardly overlap: a point "
+            f"is lit from {frames:.1f} places. Either the steps are too long, or the beam was not "
+            f"found, as may happen in dim light. {advice}"
         )
     if not share < tuning.Scans.max_unexplained:
         missed = f"only {1 - share:.0%}" if share < 1 else "none"
@@ -51,13 +52,25 @@ def judge(solution: Solution) -> tuple[Status, str]:
             f"Not recovered: the estimate predicts {missed} of the contrast in readings that were "
             f"hidden from it. {advice} A known `probe` may also help."
         )
+    (most, convincing), stretches = tuning.Scans.doubtful_stretch, _stretches(one)
+    if np.abs(stretches - 1).max() > most and share > convincing:
+        return Status.POOR_FIT, (
+            f"Not recovered: the scan had to be stretched by {stretches[0]:.2f} and "
+            f"{stretches[1]:.2f}, and probably needs more. {advice}"
+        )
     modes, problem = one.scan.probes.shape[0], one.problem
     exact = float(one.state.residual[0]) <= problem.tol
     return Status.CONVERGED if exact else Status.NOISE_FLOOR, (
         f"Recovered in the {'near' if one.geometry.is_near else 'far'} field, with {modes} probe "
         f"mode{'s' * (modes > 1)}: the estimate predicts {1 - share:.0%} of the contrast in "
-        "readings that were hidden from it."
+        f"readings that were hidden from it.{BROAD_PHASE * one.geometry.is_near}"
     )
+
+
+def _stretches(one: Reconstruction) -> np.ndarray:
+    """Of the fitted scan over the given one, along its principal axes. A line has none across."""
+    sizes = np.linalg.svd(one.mapping * np.array(one.geometry.pixel)[:, None], compute_uv=False)
+    return np.where(sizes > 1e-3, sizes, 1)
 
 
 def notes_on_scan(one: Reconstruction, knew_probe: bool) -> list[str]:
@@ -70,14 +83,14 @@ def notes_on_scan(one: Reconstruction, knew_probe: bool) -> list[str]:
         notes.append(f"The scan's axes are not the detector's, so the positions were {change}.")
         if np.trace(turned) < 1 and not (knew_probe or (optics and optics.focus)):
             notes[-1] += " A further half turn fits equally well, with the phase's sign reversed."
-    stretches = np.linalg.svd(correction, compute_uv=False)
-    if np.abs(stretches - 1).max() > NOTICEABLE_STRETCH:
+    if np.abs((stretches := _stretches(one)) - 1).max() > tuning.Scans.stretch:
         sizes = " and ".join(f"{size:.3f}" for size in stretches)
         notes.append(f"The scan was stretched by {sizes} along its principal axes.")
     if optics and optics.focus is None and geometry.magnification not in (None, 1):
         focus = optics.focus_for(geometry.magnification or math.nan)
         notes.append(
-            f"The shadows put the beam's focus {optics.format_length(focus)} before the sample."
+            f"The shadows put the beam's focus {optics.format_length(abs(focus))} "
+            f"{'before' if focus > 0 else 'behind'} the sample."
         )
     if (bad := np.flatnonzero(to_host(one.state.weights) < 0.5)).size:
         notes.append(

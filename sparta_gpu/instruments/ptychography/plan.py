@@ -6,6 +6,7 @@
 3. They are let back in for the last passes.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -21,8 +22,8 @@ from ...solvers.loop import CUT_SHORT, Run, StopReason
 from ...verdict.hidden_zones import Prediction
 from .gauge import without_ramp
 from .reconstruction import Data, Reconstruction
-from .starts import Starts, centre_of, offsets_from
-from .trials import ALWAYS, Trials
+from .starts import Round, Starts, centre_of, offsets_from
+from .trials import ALWAYS, Trial, Trials
 
 SAMPLED_FRAMES = 256  # whose contrast decides where the trials are made
 WARM_PASSES = 2  # on the object alone, when a whole scan starts with the probe of its part
@@ -58,8 +59,11 @@ def hide_quadrants(data: Data, seed: int) -> tuple[Data, np.ndarray]:
     rng, part, (every, most) = np.random.default_rng(seed), _trial_part(data), tuning.Scans.hidden
     rest = rng.permutation(np.setdiff1d(np.arange(len(data.frames)), part))
     chosen = np.r_[rng.permutation(part)[::every], rest[::every][:most]]
+    # Exposures that are repeated at one place hide the same zone, or one would show the other's.
+    places = np.unique(data.positions, axis=0, return_inverse=True)[1].ravel()
     hidden = np.full(len(data.frames), NO_ZONE)
-    hidden[chosen] = np.arange(len(chosen)) % ZONES
+    hidden[places[chosen]] = np.arange(len(chosen)) % ZONES
+    hidden = hidden[places]
     down, across = offsets_from(centre_of(data.mean), data.mean.shape)
     zones = data.backend.array((2 * (down[:, None] > 0) + (across > 0)).ravel())
     return data._replace(frames=replace(data.frames, zones=zones, hidden=hidden)), part
@@ -92,9 +96,7 @@ def _trial_part(data: Data) -> np.ndarray:
 
 def choose(data: Data, part: np.ndarray, given: Given, trials: Trials) -> Stage:
     """The first stage of the whole scan, from trials on this part of it."""
-    few = data.select(part)
-    one = trials.choose_start(few, Starts(few, given.probes).rounds(), given.probes is None)
-    trial = trials.settle_positions(one, len(part) == len(data.frames))
+    trial = _place_scan(data.select(part), len(part) == len(data.frames), given, trials)
     if given.probes is not None:
         trial = trials.choose_whether_to_fit_probe(trial)
     if given.prior is None:
@@ -109,6 +111,23 @@ def choose(data: Data, part: np.ndarray, given: Given, trials: Trials) -> Stage:
         one = _extend(one, data, trials)
     stage = Stage(one.restarted(), began=one.state.passes)
     return stage._replace(max_passes=tuning.Scans.trial_passes) if hopeless else stage
+
+
+def _place_scan(few: Data, is_whole: bool, given: Given, trials: Trials) -> Trial:
+    """The best start, with its positions settled."""
+    starts, limits = Starts(few, given.probes), tuning.Scans
+    one = trials.choose_start(few, starts.rounds(), given.probes is None)
+    # A distortion that is fitted on a part moves the rest much further, so it must gain more.
+    trial = trials.settle_positions(one, limits.less_distorted if is_whole else limits.worthwhile)
+    before, after = (abs(np.linalg.det(x.mapping)) for x in (one, trial.one))
+    stretch = math.sqrt(after / before) if before else 1
+    if abs(stretch - 1) < limits.stretch or one.geometry.is_near or given.probes is not None:
+        return trial
+    # A shadow looks the same if the scan is wider and the beam further out of focus.
+    if refocused := [start for start in starts.from_shadows(stretch) if not start.geometry.is_near]:
+        rival = trials.settle_positions(trials.choose_start(few, [Round(refocused, 0)], True), None)
+        return trial if trial.beats(rival, tuning.Prediction.clearly) else rival
+    return trial
 
 
 def _extend(part: Reconstruction, data: Data, trials: Trials) -> Reconstruction:

@@ -18,12 +18,13 @@ from ...runtime.normalise import streamed_problem
 from ...runtime.request import Request
 from ...solvers import minibatch
 from ...solvers.loop import Run, StopReason
-from ...solvers.minibatch import Descent, MinibatchState
+from ...solvers.minibatch import Descent, MinibatchState, Peers
 from ...verdict.hidden_zones import Prediction, compare_frames
-from .geometry import Geometry, Optics
+from .geometry import PLANE, Geometry, Optics
 from .orientation import NEIGHBOURS, neighbours
 from .steps import ScanSteps
 
+FAINT = 1e-3  # of the usual light; where there is less, the object starts as 1
 OBJECT_BYTES = 150  # per pixel, at the peak
 
 
@@ -58,12 +59,14 @@ class Data(NamedTuple):
         return self._replace(frames=self.frames.select(members), **parts)
 
 
-def light_map(shape: tuple[int, ...], corners: np.ndarray, light: np.ndarray) -> np.ndarray:
+def light_map(
+    shape: tuple[int, ...], corners: np.ndarray, light: np.ndarray, weights: Any = 1
+) -> np.ndarray:
     """The sum of `light`, (H, W), over windows at these corners of an object of this shape."""
     from scipy.signal import oaconvolve
 
     visits = np.zeros(np.subtract(shape, light.shape) + 1, np.float32)
-    np.add.at(visits, tuple(np.rint(corners).astype(int).T), 1)
+    np.add.at(visits, tuple(np.rint(corners).astype(int).T), weights)
     return np.maximum(oaconvolve(visits, light.astype(np.float32)), 0)
 
 
@@ -81,7 +84,7 @@ class Reconstruction:
 
     @classmethod
     def begin(cls, data: Data, geometry: Geometry, mapping: np.ndarray, probes: np.ndarray) -> Self:
-        """From an empty object. `mapping` takes the reported positions to object pixels."""
+        """`mapping` takes the reported positions to object pixels."""
         margin, window = tuning.Scans.margin, probes.shape[1:]
         corners = data.positions @ mapping.T
         corners = corners - np.floor(corners.min(axis=0)) + margin
@@ -102,7 +105,7 @@ class Reconstruction:
         corners: np.ndarray,
         probes: np.ndarray,
     ) -> Self:
-        """From an empty object of this shape, with the windows at these corners."""
+        """From an object of this shape that absorbs as the frames' totals say, and has no phase."""
         backend, window = data.backend, probes.shape[1:]
         nominal = backend.array(np.c_[corners, np.log(data.exposures) / 2], np.float32)
         transfer = None
@@ -110,12 +113,18 @@ class Reconstruction:
             transfer = backend.array(data.optics.transfer(geometry, window))
         places = nominal[:, :2], backend.xp.exp(nominal[:, 2])
         A = Scan(shape, backend.array(probes, np.complex64), *places, transfer, data.mean.shape)
-        light = usual(light_map(shape, corners, np.sum(np.abs(probes) ** 2, axis=0)))
+        beam = np.sum(np.abs(probes) ** 2, axis=0)
+        lit, passed = (
+            light_map(shape, corners, beam, w) for w in (1, data.totals / data.exposures)
+        )
+        light = usual(lit)
+        x = np.sqrt((passed / beam.sum() + FAINT * light) / (lit + FAINT * light))
         design = backend.array(_linear_basis(data.positions), np.float32)
-        peers = backend.array(neighbours(data.positions, NEIGHBOURS)[:, 1:].astype(np.int64))
-        steps = ScanSteps(A, nominal, 0 * nominal[:, :2], design, peers, light)
+        peers = Peers.of(backend, neighbours(data.positions, NEIGHBOURS)[:, 1:], data.totals)
+        steps = ScanSteps(A, nominal, 0 * nominal[:, :2], design, peers, light, usual(x**2))
         problem = streamed_problem(data.request, A, Unpenalised(), data.frames, data.totals)
-        state = minibatch.begin(problem, data.frames, problem.model.ones, steps)
+        z = problem.model.from_signal(backend.array(x[None], np.complex64))
+        state = minibatch.begin(problem, data.frames, z, steps)
         return cls(data, geometry, Unpenalised(), state)
 
     @property
@@ -189,10 +198,15 @@ class Reconstruction:
         """With the stretch of the scan put down to a cone beam's magnification, if that is open."""
         optics, (pixel, magnification, _), A = self.data.optics, self.geometry, self.scan
         stretch = math.sqrt(abs(np.linalg.det(self.mapping)) * math.prod(pixel))
-        if optics is None or optics.focus is not None or magnification in (None, 1) or not stretch:
+        if optics is None or optics.focus is not None or not stretch:
             return self
+        if magnification is None or magnification == 1:
+            return self
+        if abs(magnification * stretch - 1) < PLANE:
+            stretch = 1 / magnification
         geometry = self.geometry._replace(
-            pixel=(pixel[0] / stretch, pixel[1] / stretch), magnification=magnification * stretch
+            pixel=(pixel[0] / stretch, pixel[1] / stretch),
+            magnification=round(magnification * stretch, 9),
         )
         transfer = self.data.backend.array(optics.transfer(geometry, A.window))
         scan = Scan(A.in_shape, A.probes, A.positions, A.gains, transfer, A.frame)
@@ -200,7 +214,9 @@ class Reconstruction:
 
     def restarted(self) -> Self:
         """Ready for a descent at another rate, or under another prior."""
-        return replace(self, state=minibatch.restart(self.problem, self.state))
+        xp, light = self.data.backend.xp, self.data.backend.kernels.power(self.x)
+        one = self.with_steps(brightness=float(xp.sum(light**2) / xp.sum(light)))
+        return replace(one, state=minibatch.restart(self.problem, one.state))
 
     def descend(
         self,
@@ -210,6 +226,7 @@ class Reconstruction:
         min_gain: float = tuning.Minibatch.min_gain,
         after_pass: Callable[[Self], None] | None = None,
     ) -> tuple[Self, StopReason]:
+        """A descent that diverges changes nothing."""
         data, steps = self.data, self.steps
         descent = Descent(
             *(data.frames, self.batch, rate * data.pace),
@@ -224,7 +241,7 @@ class Reconstruction:
                 after_pass(replace(self, state=state))
 
         state, reason = minibatch.descend(self.problem, run, self.state, descent, passes, observer)
-        return replace(self, state=state), reason
+        return self if reason is StopReason.DIVERGED else replace(self, state=state), reason
 
     @property
     def batch(self) -> int:

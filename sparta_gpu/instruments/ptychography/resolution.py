@@ -35,7 +35,7 @@ def ring_correlation(whole: Reconstruction, trials: Trials) -> np.ndarray:
 
     cross = first * second.conj()
     powers = sums(np.abs(first) ** 2) * sums(np.abs(second) ** 2)
-    correlation = np.hypot(sums(cross.real), sums(cross.imag)) / np.sqrt(powers + 1e-30)
+    correlation = np.hypot(sums(cross.real), sums(cross.imag)) / np.sqrt(powers)
     root = np.sqrt(np.maximum(sums(np.ones(window.shape)) * total / window.size, 1))
     # Half a bit in each pixel of the whole scan's spectrum is a signal-to-noise ratio of √2 - 1.
     ratio = (np.sqrt(2) - 1) / 2

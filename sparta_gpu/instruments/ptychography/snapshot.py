@@ -17,7 +17,7 @@ from .reconstruction import Data, Reconstruction
 STATE = "z", "previous", "background", "weights", "losses", "residual", "distance"
 SCAN = "probes", "positions", "gains"
 STEPS = "nominal", "velocity"
-STEP_SETTINGS = "light", "fits_probe", "fits_frames", "fits_gains", "fits_background"
+STEP_SETTINGS = "light", "brightness", "fits_probe", "fits_frames", "fits_gains", "fits_background"
 
 
 def pack(stage: Stage, history: list[float]) -> dict[str, Any]:

@@ -61,7 +61,7 @@ class Starts:
 
     def __init__(self, data: Data, probes: np.ndarray | None) -> None:
         self.data, self.optics, self.given = data, data.optics, probes
-        self.floor = float(np.quantile(data.mean, tuning.Scans.floor))
+        self.floor = float(min(np.quantile(data.mean, tuning.Scans.floor), data.mean.mean() / 2))
         self.pattern = np.maximum(data.mean - self.floor, 0)  # of the beam, in the far field
         self.frame, self.centre = data.mean.shape, centre_of(data.mean)
         self.offsets = offsets_from(self.centre, self.frame)
@@ -99,11 +99,11 @@ class Starts:
 
     def rounds(self) -> Iterator[Round]:
         """The likeliest first. Within a round, the scan as it was given comes first."""
-        seen, (rough, close) = list(self._from_shadows()), tuning.Scans.promising
+        seen, (rough, close) = list(self.from_shadows()), tuning.Scans.promising
         if seen and self._fresnel_zones() > tuning.Scans.sharp_shadow:
             yield Round(seen, rough)
             # The sharper the shadow, the closer to the true defocus a start must be.
-            seen = [start for factor in OTHER_SLOPES for start in self._from_shadows(factor)]
+            seen = [start for factor in OTHER_SLOPES for start in self.from_shadows(factor)]
         geometry, likely = self._blind_geometry(), [AS_GIVEN]
         bent = orientation.from_deflections(self.deflections, self.data.positions)
         if bent is not None and not _is_among(bent, likely):
@@ -118,7 +118,7 @@ class Starts:
         area = abs(np.linalg.det(self.slopes)) * math.prod(self._far_field().pixel)
         return math.prod(self.beam) / math.sqrt(area * math.prod(self.frame) + 1e-30)
 
-    def _from_shadows(self, factor: float = 1) -> Iterator[Start]:
+    def from_shadows(self, factor: float = 1) -> Iterator[Start]:
         """The shadow moves against the scan, by the magnification times the step."""
         if self.slopes is None:
             return

@@ -15,7 +15,7 @@ from ... import tuning
 from ...arrays.backend import Array
 from ...operators.scan import Scan
 from ...problem.problem import Problem
-from ...solvers.minibatch import FrameSteps, Pass
+from ...solvers.minibatch import FrameSteps, Pass, Peers
 
 LEAST_SCATTER = 0.1, 0.003  # that is expected of positions, in pixels, and of log gains
 
@@ -26,8 +26,9 @@ class ScanSteps(FrameSteps):
     nominal: Array  # (J, 3): each frame's position and log gain if it had no error of its own
     velocity: Array  # (J, 2), of the positions
     design: Array  # (J, 2): orthonormal columns that span the linear functions of the positions
-    peers: Array  # (J, a few): the nearest other frames
+    peers: Peers  # the nearest other frames
     light: float  # what a usual pixel of the object gets from all frames
+    brightness: float = 1.0  # the usual |x|² where light passes. Its mean is about 1
     fits_probe: bool = True
     fits_frames: bool = False  # whether the positions are fitted
     fits_gains: bool = True  # and with them the exposures
@@ -45,13 +46,15 @@ class ScanSteps(FrameSteps):
         power = xp.sum(light, axis=1)
         floor = tuning.Scans.object_floor * kernels.dot(light, light) / power
         probe_rates = rate * self.fits_probe, max(0.0, 1 - math.sqrt(2 / size))
+        least, share = tuning.Scans.probe_floor
+        probe_floor = least + share * max(self.brightness - 1, 0)
         velocity, tables = xp.zeros_like(probes), []
         for batch in current.batches():
             windows = corners[batch, :], taps[batch, ...]
             patches, waves = kernels.exit_waves(x, probes, *windows)
             gradients = A.from_detector(current.gradient(batch, A.to_detector(waves), A.scale))
             pulls, probes, velocity, light, table = kernels.probe_step(
-                gradients, patches, probes, velocity, *probe_rates, tuning.Scans.probe_floor
+                gradients, patches, probes, velocity, *probe_rates, probe_floor
             )
             x = kernels.object_step(x, pulls, light, *windows, rate, floor)
             tables.append(table)
@@ -87,7 +90,11 @@ class ScanSteps(FrameSteps):
         moves = backend.kernels.clip(moves, -limits.max_move, limits.max_move)
         moves = moves - xp.mean(moves, axis=0)
         own = moves - self.design @ (self.design.T @ moves)
-        change = backend.kernels.clip(-rate * slopes[:, 2] / (curvatures[:, 2] + 1e-30), -0.5, 0.5)
-        gains = A.gains * xp.exp(change - xp.mean(change)) if self.fits_gains else A.gains
+        bend = curvatures[:, 2]  # a dark frame says little about its exposure
+        change = backend.kernels.clip(
+            -rate * slopes[:, 2] / (bend + 0.1 * xp.mean(bend)), -0.5, 0.5
+        )
+        change = change - xp.sum(change * bend) / xp.sum(bend)
+        gains = A.gains * xp.exp(change) if self.fits_gains else A.gains
         scan = A._with_parameters(positions=A.confined(A.positions + own), gains=gains)
         return replace(self, scan=scan, velocity=moves)

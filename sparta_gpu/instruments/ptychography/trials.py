@@ -80,23 +80,20 @@ class Trials:
                 break
         return finalists[0].one
 
-    def settle_positions(self, one: Reconstruction, is_whole: bool) -> Trial:
-        """Let the positions settle, with a distortion of the whole scan if that predicts better.
-
-        A distortion that is fitted on a part moves the rest much further, so it must gain more.
-        """
+    def settle_positions(self, one: Reconstruction, ratio: float | None) -> Trial:
+        """Let the positions settle, with a distortion of the whole scan for as long as that leaves
+        `ratio` of the error that as many plain passes leave. With None there is no distortion."""
         limits = tuning.Scans
-        ratio = limits.less_distorted if is_whole else limits.worthwhile
         one = _with_even_exposure(self.advance(one, limits.settling_passes, gain=limits.start_gain))
-        best = self.attempt(one)
-        for _ in range(limits.distortion_rounds):
+        plain = self.attempt(one)
+        for _ in range(0 if ratio is None else limits.distortion_rounds):
             one = one.restarted()
             for _ in range(round(limits.trial_passes * one.data.effort)):
                 one = self.advance(one.undistorted().refocused(), 1 / one.data.effort, TRIAL_RATE)
-            if not (trial := Trial.of(one)).beats(best, ratio):
+            if not (trial := Trial.of(one)).beats(plain, ratio or 0):
                 break
-            best = trial
-        return best
+            plain = self._unchanged(trial)
+        return plain
 
     def choose_whether_to_fit_probe(self, trial: Trial) -> Trial:
         return self._best_of(trial, [trial.one.with_steps(fits_probe=True)])
@@ -145,7 +142,7 @@ def _with_even_exposure(one: Reconstruction) -> Reconstruction:
     """
     given, camera = to_host(one.steps.nominal)[:, 2], one.data.request.detector
     errors = np.log(to_host(one.scan.gains)) - given
-    flicker = np.var(errors - errors[to_host(one.steps.peers)].mean(axis=1))
+    flicker = np.var(errors - errors[to_host(one.steps.peers.frames)].mean(axis=1))
     if camera and camera.exposure == FIT:
         return one
     if flicker > (1 - tuning.Scans.worthwhile) * one.predict_hidden().error:

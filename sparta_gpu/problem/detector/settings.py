@@ -47,7 +47,7 @@ class Detector:
             raise ValueError('photon counts are intensities; pass them with measured="intensity"')
         for name, value in (("dark", self.dark), ("exposure", self.exposure)):
             if isinstance(value, tuple) and len(value) != (count := (*frame_axis(A), 1)[0]):
-                raise ValueError(f"{name} has {len(value)} numbers, but A gives {count} patterns")
+                raise ValueError(f"{name} has {len(value)} numbers, but there are {count} patterns")
 
     def _effects(self, measured: str) -> tuple[Effect, ...]:
         """In the order in which they revise the readings."""
