@@ -221,7 +221,9 @@ def test_a_weak_object_does_not_pass_for_a_stretched_scan():
 def test_a_sample_that_is_mostly_opaque():
     rng = np.random.default_rng(0)
     rough = ndimage.gaussian_filter(rng.standard_normal((96, 96)), 2)
-    holes = ndimage.gaussian_filter(1.0 * (rough > np.quantile(rough, 0.93)), 0.7) + 0j
+    holes = ndimage.gaussian_filter(1.0 * (rough > np.quantile(rough, 0.93)), 0.7) * np.exp(
+        3j * rough
+    )
     with mock.patch.object(scan_scenes, "specimen", lambda *_: holes):
         scan = scan_scenes.simulate(1, size=32, across=10, photons=1e6)
     result = sg.ptychography(scan.frames, scan.reported)

@@ -42,6 +42,7 @@ def test_a_solve_gives_what_the_cpu_gives(gpu, name):
     assert gap < cuda_solves.CASES[name].tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("near", [False, True])
 def test_a_scan_gives_what_the_cpu_gives(gpu, near):
     kernels, statuses, gap = gpu(cuda_solves.scan_compared, near)
