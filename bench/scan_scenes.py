@@ -158,7 +158,8 @@ def object_error(x, positions, truth):
         return sg.relative_error(ours * abs(np.vdot(ours, wanted) / np.vdot(ours, ours)), wanted)
 
     def edges(image):
-        return np.angle(image[1:, 1:] * image[:-1, :-1].conj())
+        steps = np.abs(image[1:, 1:] - image[:-1, 1:]) + np.abs(image[1:, 1:] - image[1:, :-1])
+        return steps - steps.mean()
 
     shift = phase_cross_correlation(edges(moved(np.zeros(2))), edges(wanted), normalization=None)[0]
     ratio = wanted * moved(shift).conj()
