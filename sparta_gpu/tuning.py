@@ -250,7 +250,7 @@ class Scans:
     # root of the contrast over the noise, but to no less than the second number.
     pace = 0.4, 0.05
     dim = 15  # photons in a pixel of the beam; below this the amplitude loss is visibly biased
-    max_unexplained = 0.25  # the same for a success; right answers on measured scans reach 0.2
+    max_unexplained = 0.25  # the same for a success; right and wrong answers overlap near it
     hopeless = 0.8  # the same after the trials; above it the whole scan gets only a few passes
     min_overlap = 1.3  # the effective number of frames that light a pixel
     floor = 0.05  # the quantile of a far-field mean frame that is taken for its background at first
