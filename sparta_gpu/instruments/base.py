@@ -27,6 +27,7 @@ SETTINGS = (
     *("k", "prior", "method", "signal", "basis", "tol", "max_iter", "seed"),
     *("detector", "sequence", "device", "max_memory"),
 )
+CHOSEN = "chosen by prediction"  # in the settings, in place of a prior
 MAX_CHANNELS = 4  # colour with alpha
 
 

@@ -15,6 +15,7 @@ from sparta_kernels.scanning import reading_errors
 
 from .. import tuning
 from ..arrays.backend import Array, to_host
+from ..arrays.binning import block_sums
 from ..problem.frame_set import FrameSet
 
 BLOCK = 4  # pixels; a detector spreads a photon over fewer
@@ -87,13 +88,6 @@ def _covariance(xp: Any, images: Array, lag: int) -> Array:
     return sum(xp.sum(products, axis=(1, 2)) for products in pairs)
 
 
-def block_sums(xp: Any, images: Array, side: int) -> Array:
-    """Over the whole squares of this side in each image."""
-    rows, columns = (size // side for size in images.shape[1:])
-    whole = images[:, : rows * side, : columns * side]
-    return xp.sum(xp.reshape(whole, (images.shape[0], rows, side, columns, side)), axis=(2, 4))
-
-
 def _is_significant(values: np.ndarray) -> bool:
     """Whether their mean is above zero. Roots keep a few large ones from deciding alone."""
     roots = np.sign(values) * np.sqrt(np.abs(values))
@@ -121,7 +115,7 @@ def compare_frames(
             sums += [
                 loss,
                 _covariance(xp, errors, 1),
-                _covariance(xp, block_sums(xp, errors, BLOCK), 2),
+                _covariance(xp, block_sums(xp, errors, BLOCK, BLOCK), 2),
             ]
         sums.append(xp.sum(held, axis=1))
         tables.append(xp.stack(sums))

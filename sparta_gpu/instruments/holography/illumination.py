@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays.backend import Array, Backend, backend_of, numpy_dtype, to_host
+from ...arrays.binning import block_sums
 
 BLOCKS = 32  # along the shorter side; their means are what the illumination is fitted to
 FIT_ROUNDS = 8
@@ -40,12 +41,10 @@ def centres(count: int, side: int, size: int) -> np.ndarray:
 def binned(y: Array, valid: Array, sides: Sequence[int]) -> tuple[Array, Array]:
     """The mean of the valid readings in each bin of frames (frames, H, W), and their share."""
     backend, (tall, wide) = backend_of(y), sides
-    xp, rows, columns = backend.xp, y.shape[1] // tall, y.shape[2] // wide
+    xp = backend.xp
 
     def means(values: Array) -> Array:
-        values = values[:, : rows * tall, : columns * wide]
-        lines = xp.sum(xp.reshape(values, (-1, rows, tall, columns * wide)), axis=2)
-        return xp.sum(xp.reshape(lines, (-1, rows, columns, wide)), axis=3) / (tall * wide)
+        return block_sums(xp, values, tall, wide) / (tall * wide)
 
     if xp.all(valid):
         return (mean := means(y)), xp.ones_like(mean)

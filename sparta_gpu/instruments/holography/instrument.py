@@ -19,7 +19,7 @@ from ...runtime.memory import CHUNK_BYTES
 from ...runtime.readings import NOTE
 from ...runtime.request import Request, check_request
 from ...verdict.criteria import Status
-from ..base import Instrument, Prepared
+from ..base import CHOSEN, Instrument, Prepared
 from .camera import Camera, Exposure
 from .choice import NO_FOCUS, NO_HOLOGRAM, Choice, choose, describe, kinds_for
 from .correction import Correction, without_defects
@@ -31,7 +31,6 @@ from .optics import UNITS, Optics, Placement, margins
 from .trials import Explanation, Kind
 
 PRIOR = TotalVariation(weight=1.25, l1=0.3)  # what --weight scales
-CHOSEN = "chosen by prediction"  # in the settings, in place of a prior
 NOT_JUDGED = (Status.INVALID, Status.STOPPED)
 
 

@@ -21,7 +21,7 @@ from ...runtime.readings import NOTE
 from ...runtime.request import check_request
 from ...solvers.loop import Run
 from ...verdict.criteria import SUCCESSES
-from ..base import SeriesInstrument, Snapshots
+from ..base import CHOSEN, SeriesInstrument, Snapshots
 from . import plan, snapshot
 from .figure import draw_scan
 from .gauge import standard_form
@@ -35,7 +35,6 @@ from .trials import Trials
 
 ANY_SHAPE = 1 << 20, 1 << 20  # stands for the object's, which the trials decide
 CENTRED = 0.75  # pixels; a pattern's centre that is this near a usual place is taken to be there
-CHOSEN = "chosen by prediction"  # in the settings, in place of a prior
 
 
 class Ptychography(SeriesInstrument):
@@ -151,7 +150,7 @@ class Ptychography(SeriesInstrument):
         fitted |= {
             "probe": (probes * math.sqrt(reader.unit)).astype(np.complex64),
             "positions": (corners + np.array(A.window) // 2) * pixel,
-            "orientation": one.mapping * pixel[:, None],
+            "orientation": one.correction,
             "pixel": pixel,
             "lit": lit,
             "exposure": np.where(used, gains**2, np.nan),

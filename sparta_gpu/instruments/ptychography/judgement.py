@@ -69,14 +69,14 @@ def judge(solution: Solution) -> tuple[Status, str]:
 
 def _stretches(one: Reconstruction) -> np.ndarray:
     """Of the fitted scan over the given one, along its principal axes. A line has none across."""
-    sizes = np.linalg.svd(one.mapping * np.array(one.geometry.pixel)[:, None], compute_uv=False)
+    sizes = np.linalg.svd(one.correction, compute_uv=False)
     return np.where(sizes > 1e-3, sizes, 1)
 
 
 def notes_on_scan(one: Reconstruction, knew_probe: bool) -> list[str]:
     """What was found to differ from the description of the experiment."""
     notes, geometry, optics = [], one.geometry, one.data.optics
-    correction = one.mapping * np.array(geometry.pixel)[:, None]
+    correction = one.correction
     if np.linalg.matrix_rank(correction, 1e-3) < 2:  # a single line of positions
         return []
     if change := describe(turned := nearest_orthogonal(correction)):

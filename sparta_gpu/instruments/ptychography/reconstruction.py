@@ -152,6 +152,11 @@ class Reconstruction:
         corners = to_host(self.steps.nominal)[:, :2].astype(float)
         return np.linalg.lstsq(reported, corners - corners.mean(axis=0), rcond=None)[0].T
 
+    @property
+    def correction(self) -> np.ndarray:
+        """From the reported positions to the fitted ones, in the same unit."""
+        return self.mapping * np.array(self.geometry.pixel)[:, None]
+
     def with_state(self, **changes: Any) -> Self:
         return replace(self, state=self.state._replace(**changes))
 
@@ -197,10 +202,10 @@ class Reconstruction:
     def refocused(self) -> Self:
         """With the stretch of the scan put down to a cone beam's magnification, if that is open."""
         optics, (pixel, magnification, _), A = self.data.optics, self.geometry, self.scan
-        stretch = math.sqrt(abs(np.linalg.det(self.mapping)) * math.prod(pixel))
-        if optics is None or optics.focus is not None or not stretch:
+        if optics is None or optics.focus is not None or magnification is None:
             return self
-        if magnification is None or magnification == 1:
+        stretch = math.sqrt(abs(np.linalg.det(self.mapping)) * math.prod(pixel))
+        if magnification == 1 or not stretch:
             return self
         if abs(magnification * stretch - 1) < PLANE:
             stretch = 1 / magnification

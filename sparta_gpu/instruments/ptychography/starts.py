@@ -8,7 +8,7 @@ import numpy as np
 
 from ... import tuning
 from ...arrays.backend import Array, to_host
-from ...verdict.hidden_zones import block_sums
+from ...arrays.binning import block_sums
 from . import orientation
 from .geometry import PLANE, Geometry
 from .orientation import AS_GIVEN, MISTAKES, least_change, nearest_orthogonal
@@ -83,7 +83,7 @@ class Starts:
         contrast = changes / data.backend.array(data.mean + 0.1 * data.mean.max(), np.float32)
         if (side := max(1, round(self.beam.min() / SHADOW_WIDTH))) > 1:
             shift = np.rint(np.divide(self.frame, 2) - self.centre).astype(int).tolist()
-            contrast = block_sums(xp, xp.roll(contrast, tuple(shift), axis=(1, 2)), side)
+            contrast = block_sums(xp, xp.roll(contrast, tuple(shift), axis=(1, 2)), side, side)
         most = min(MAX_PAIRS, data.frames.room * side**2 // 8)
         pairs = min(max(PAIR_READINGS * side**2 // data.mean.size, MAX_PAIRS // 4), most)
         slopes = orientation.shadow_slopes(data.backend, contrast, data.positions, pairs)
