@@ -20,7 +20,8 @@ def mismatches(kernels, dtype, width, place=np.asarray, names=FUSED):
         for sample in samples(name, dtype, width):
             wanted = getattr(TWIN, name)(*sample)  # first, since a kernel may consume arguments
             got = getattr(kernels, name)(*placed(place, sample))
-            got = tuple(map(to_host, got)) if isinstance(got, tuple) else to_host(got)
+            got = got if isinstance(got, tuple) else (got,)
+            got = tuple(None if part is None else to_host(part) for part in got)
             if differs(np, got, wanted):
                 found.add(name)
     return found

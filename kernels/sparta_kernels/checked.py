@@ -99,8 +99,9 @@ def _scans(name: str, draw: Callable[..., Array], width: int) -> Iterator[tuple[
         yield x, waves(3, *window), levels(*window), corners, levels(3, 2, TAPS), 0.5, levels(1)
     for photon in (0.0, 0.5) if name == "amplitude_step" else ():
         m, rows = math.prod(window), np.array([3, 0, 2])
-        given = 2 * draw(4, m).real, rows, levels(3), levels(m), levels(4, 2, m)
-        yield waves(3, 2, m), *given, photon, 0.5
+        given = 2 * draw(4, m).real, rows, levels(3), levels(m)
+        yield waves(3, 2, m), *given, None, photon, 0.5
+        yield waves(3, 2, m), *given, levels(4, 2, m), photon, 0.5
 
 
 def samples(name: str, dtype: Any, width: int) -> Iterator[tuple[Any, ...]]:
@@ -183,6 +184,8 @@ def placed(place: Callable[[Array], Array], x: Any) -> Any:
 def differs(xp: Any, ours: Any, theirs: Any) -> bool:
     pairs = zip(*(x if isinstance(x, tuple) else (x,) for x in (ours, theirs)), strict=True)
     for got, wanted in pairs:
+        if got is None and wanted is None:
+            continue
         if got.shape != wanted.shape or got.dtype != wanted.dtype:
             return True
         margin = TOLERANCE[xp.finfo(got.dtype).bits // 8] * xp.max(xp.abs(wanted))

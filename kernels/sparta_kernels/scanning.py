@@ -13,7 +13,7 @@ from typing import Any
 
 from .fitting import TINY
 from .splitting import excess
-from .tables import MAX_PHOTON_GROWTH, TAPS
+from .tables import MAX_PHOTON_GROWTH, MIDDLE, TAPS
 
 Array = Any
 
@@ -33,10 +33,10 @@ class ScanningKernels:
         rows: Array,
         weights: Array,
         background: Array,
-        tallies: Array,
+        tallies: Array | None,
         photon: float,
         scale: float,
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, Array | None, Array]:
         """The gradient of the loss in the fields, the next tallies, and each frame's total error.
 
         The predicted amplitude is a = √(Σ |scale · field|² + background), summed over the modes.
@@ -47,7 +47,7 @@ class ScanningKernels:
         amplitudes : (frames, pixels), of which `rows`, shape (B,), are the mini-batch's
         background : (pixels,)
         tallies : (at least B, 2, pixels), consumed. The loss's slope in the background, and its
-            curvature, are added to them.
+            curvature, are added to them. None if they are not wanted.
         """
         xp, psi = self.xp, self.xp.take(amplitudes, rows, axis=0)
         light = scale**2 * xp.sum(self.power(fields), axis=1) + background + TINY
@@ -60,13 +60,12 @@ class ScanningKernels:
             )
             share = xp.where(psi < 0, share, counted)
         share = weights[:, None] * share
-        curvature = xp.where(psi < 0, 0.0, weights[:, None] / (light + photon / 2))
-        added = self.pad(xp.stack([share, curvature], axis=1), tallies.shape, (0, 0, 0))
-        return (
-            fields * (scale**2 * share)[:, None, :],
-            tallies + added,
-            xp.sum(reading_errors(xp, light, psi, photon), axis=1),
-        )
+        if tallies is not None:
+            curvature = xp.where(psi < 0, 0.0, weights[:, None] / (light + photon / 2))
+            added = xp.stack([share, curvature], axis=1)
+            tallies = tallies + self.pad(added, tallies.shape, (0, 0, 0))
+        errors = xp.sum(reading_errors(xp, light, psi, photon), axis=1)
+        return fields * (scale**2 * share)[:, None, :], tallies, errors
 
     def exit_waves(
         self, x: Array, probes: Array, corners: Array, taps: Array
@@ -161,7 +160,7 @@ class ScanningKernels:
                 total = total + image
             return total
 
-        nearest = self.pad(light_shares(xp, taps), (TAPS,), (TAPS // 2 - 1,))
+        nearest = self.pad(light_shares(xp, taps), (TAPS,), (MIDDLE,))
         got = placed(spread(xp.broadcast_to(light, pulls.shape), nearest))
         return x - placed(spread(pulls, taps)) * (rate / (got + floor))
 
@@ -180,7 +179,7 @@ def reading_errors(xp: Any, light: Array, amplitudes: Array, photon: float) -> A
 
 def light_shares(xp: Any, taps: Array) -> Array:
     """What the two middle taps pass on of a frame's light: shape (B, 2, 2)."""
-    middle = taps[:, :, TAPS // 2 - 1 : TAPS // 2 + 1]
+    middle = taps[:, :, MIDDLE : MIDDLE + 2]
     return middle * (xp.sum(taps, axis=2) ** 2 / xp.sum(middle, axis=2))[:, :, None]
 
 

@@ -31,3 +31,4 @@ MAX_GROWTH = np.float32(0.3)
 MAX_PHOTON_GROWTH = np.float32(3)
 
 TAPS = 6  # points of the filter that interpolates an object between its pixels
+MIDDLE = TAPS // 2 - 1  # the first of the two taps that are nearest to the point

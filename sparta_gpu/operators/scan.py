@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from sparta_kernels.tables import TAPS
+from sparta_kernels.tables import MIDDLE, TAPS
 
 from ..arrays.backend import Array, Backend, backend_of, numpy_dtype
 from .protocol import Operator
 
-BEFORE, AFTER = TAPS // 2 - 1, TAPS // 2  # pixels beyond a window that its interpolation reads
+BEFORE, AFTER = MIDDLE, MIDDLE + 1  # pixels beyond a window that its interpolation reads
 
 
 class Scan(Operator):

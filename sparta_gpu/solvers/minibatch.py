@@ -76,8 +76,10 @@ class Pass:
         orders = self._backend.array(np.stack([self.order, np.argsort(self.order), rows]))
         self._order, self._inverse, self._rows = (orders[i, :] for i in range(3))
         self.weights = self.in_order(state.weights)
-        shape = descent.size, 2, descent.frames.pixels
-        self.tallies = self._backend.full(shape, 0, problem.model.real_dtype)
+        self.tallies: Array = None
+        if descent.fits_background:
+            shape = descent.size, 2, descent.frames.pixels
+            self.tallies = self._backend.full(shape, 0, problem.model.real_dtype)
         self.losses: list[Array] = []
 
     def in_order(self, values: Array) -> Array:

@@ -292,14 +292,15 @@ class CpuKernels(PortableKernels):
         rows: Array,
         weights: Array,
         background: Array,
-        tallies: Array,
+        tallies: Array | None,
         photon: float,
         scale: float,
-    ) -> tuple[Array, Array, Array]:
-        fields, tallies, real = packed(fields), packed(tallies), amplitudes.dtype.type
+    ) -> tuple[Array, Array | None, Array]:
+        fields, real = packed(fields), amplitudes.dtype.type
+        kept = np.empty((1, 1, 1), real) if tallies is None else (tallies := packed(tallies))
         given, count = map(packed, (amplitudes, rows, weights, background)), len(rows)
-        scratch, sums = np.empty((count, scanning.CHUNK), real), np.zeros(count, real)
-        rest = tallies, real(photon), real(scale**2), scratch, sums
+        scratch, sums = np.empty((count, 2, scanning.CHUNK), real), np.zeros(count, real)
+        rest = kept, real(photon), real(scale**2), scratch, sums
         spread(scanning.amplitude_step, count, 16 * fields.size, _as_real(fields), *given, *rest)
         return fields, tallies, sums
 

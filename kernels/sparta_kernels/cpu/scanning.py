@@ -8,12 +8,11 @@ from typing import Any
 
 from .. import formulas
 from ..formulas import HALF, ONE, ZERO
-from ..tables import TAPS
+from ..tables import MIDDLE, TAPS
 from .threads import bare_kernel
 
 Array = Any
 
-MIDDLE = TAPS // 2 - 1  # the first of the two taps that are nearest to the point
 CHUNK = 512  # readings, whose modes then stay in the fastest cache
 
 
@@ -45,6 +44,18 @@ def _filter(taps: Array, values: Array, stride: int, out: Array) -> None:
         out[j] = t0 * values[j] + t1 * v1[j] + t2 * v2[j] + t3 * v3[j] + t4 * v4[j] + t5 * v5[j]
 
 
+@formulas.inline
+def _misfits(
+    light: Array, psi: Array, glow: Array, gain: float, photon: float, bends: Array
+) -> Any:
+    """Replaces `light` by the gradient over the field, and returns the error."""
+    loss = ZERO
+    for i in range(psi.size):
+        light[i], bends[i], error = formulas.mode_misfit(gain * light[i] + glow[i], psi[i], photon)
+        loss += error
+    return loss
+
+
 @bare_kernel
 def amplitude_step(
     first: int,
@@ -60,28 +71,29 @@ def amplitude_step(
     scratch: Array,
     sums: Array,
 ) -> None:
-    """A task is a frame. `sums` is zero at first."""
+    """A task is a frame. `sums` is zero at first. `tallies` of another shape are left alone."""
     for b in range(first, last):
         for start in range(0, background.size, CHUNK):
-            psi, weight, loss = amplitudes[rows[b], start : start + CHUNK], weights[b], ZERO
-            shares = scratch[first, : psi.size]
+            psi, weight = amplitudes[rows[b], start : start + CHUNK], weights[b]
+            shares, bends = scratch[first, 0, : psi.size], scratch[first, 1, : psi.size]
             _clear(shares)
             for mode in range(fields.shape[1]):
                 _add_power(fields[b, mode, 2 * start :], shares)
-            glow, slopes, bends = background[start:], tallies[b, 0, start:], tallies[b, 1, start:]
-            for i in range(psi.size):
-                share, bend, error = formulas.mode_misfit(
-                    gain * shares[i] + glow[i], psi[i], photon
-                )
-                slopes[i] += weight * share
-                bends[i] += weight * bend
-                shares[i] = gain * weight * share
-                loss += error
+            if photon > ZERO:
+                loss = _misfits(shares, psi, background[start:], gain, photon, bends)
+            else:  # compiled without Poisson's terms
+                loss = _misfits(shares, psi, background[start:], gain, ZERO, bends)
+            if tallies.shape[1] == 2:
+                _add_scaled(weight, shares, tallies[b, 0, start:])
+                _add_scaled(weight, bends, tallies[b, 1, start:])
             for mode in range(fields.shape[1]):
                 pairs = fields[b, mode, 2 * start :]
                 for i in range(psi.size):
-                    pairs[2 * i] *= shares[i]
-                    pairs[2 * i + 1] *= shares[i]
+                    factor = gain * weight * shares[i]
+                    pairs[2 * i], pairs[2 * i + 1] = (
+                        factor * pairs[2 * i],
+                        factor * pairs[2 * i + 1],
+                    )
             sums[b] += loss
 
 

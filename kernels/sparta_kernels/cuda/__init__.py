@@ -273,20 +273,20 @@ class CudaKernels(PortableKernels):
         rows: Array,
         weights: Array,
         background: Array,
-        tallies: Array,
+        tallies: Array | None,
         photon: float,
         scale: float,
-    ) -> tuple[Array, Array, Array]:
-        arrays, real = (
-            self._packed(fields, amplitudes, rows, weights, background, tallies),
-            _real(fields),
-        )
+    ) -> tuple[Array, Array | None, Array]:
+        real = _real(fields)
+        kept = self._empty((1, 1, 1), real) if tallies is None else tallies
+        arrays = self._packed(fields, amplitudes, rows, weights, background, kept)
         tasks, tile = self._short_tiles(len(rows), len(background))
         sums = self._empty((tasks, 1), real)
         self.launch(
             scanning.amplitude_step, tasks, *arrays, real(photon), real(scale**2), tile, sums
         )
-        return arrays[0], arrays[-1], sums.reshape(len(rows), -1).sum(axis=1)
+        errors = sums.reshape(len(rows), -1).sum(axis=1)
+        return arrays[0], None if tallies is None else arrays[-1], errors
 
     def exit_waves(
         self, x: Array, probes: Array, corners: Array, taps: Array

@@ -9,13 +9,11 @@ from numba import cuda
 
 from .. import formulas
 from ..formulas import HALF, ZERO
-from ..tables import TAPS
+from ..tables import MIDDLE, TAPS
 from .blocks import add_up, locate, my_share, my_tasks
 from .launch import MAX_THREADS, device_function, kernel
 
 Array = Any
-
-MIDDLE = TAPS // 2 - 1  # the first of the two taps that are nearest to the point
 
 
 @kernel
@@ -42,8 +40,9 @@ def amplitude_step(
                 light += formulas.power(fields[b, mode, i])
             light, psi = gain * light + background[i], amplitudes[rows[b], i]
             share, bend, error = formulas.mode_misfit(light, psi, photon)
-            tallies[b, 0, i] += weight * share
-            tallies[b, 1, i] += weight * bend
+            if tallies.shape[1] == 2:
+                tallies[b, 0, i] += weight * share
+                tallies[b, 1, i] += weight * bend
             for mode in range(fields.shape[1]):
                 fields[b, mode, i] *= gain * weight * share
             loss += error
