@@ -103,7 +103,10 @@ def _error_ratio(job):
     scan = simulate(*job, modes=2, error=1.5)
     with harness.quiet():
         blind = sg.ptychography(scan.frames, scan.reported)
-        with mock.patch.multiple(tuning.Scans, position_rate=0, max_move=0):
+        with (
+            mock.patch.multiple(tuning.Scans, position_rate=0, max_move=0),
+            mock.patch.object(tuning.Distortion, "chi_square", np.inf),
+        ):
             known = sg.ptychography(scan.frames, scan.positions, probe=scan.probes)
     errors = [object_error(one.x, one.fitted["positions"], scan) for one in (blind, known)]
     return *errors, blind.success, len(blind.fitted["probe"]) == 2
@@ -121,6 +124,35 @@ def simulated(options):
             harness.row(
                 kind, *medians, f"{max(blind / known):.2f}", *(int(c.sum()) for c in counts)
             )
+
+
+def _judged(job):
+    """The object's error over its contrast, and whether it is claimed."""
+    seed, kind, strength, photons, mistake = job
+    scan = simulate(seed, kind, size=48, across=10, strength=strength, photons=photons)
+    rows = scan.reported.reshape(10, 10, 2).copy()
+    if mistake == "snake":
+        rows[1::2] = rows[1::2, ::-1]
+    rows += (mistake == "scatter") * np.random.default_rng(seed).normal(0, 4, rows.shape)
+    with harness.quiet():
+        result = sg.ptychography(scan.frames, rows.reshape(-1, 2) * (1 + 0.6 * (mistake == "unit")))
+    contrast = np.std(scan.x) / np.sqrt(np.mean(np.abs(scan.x) ** 2))
+    return object_error(result.x, result.fitted["positions"], scan) / contrast, result.success
+
+
+def verdicts(options):
+    """On scans at the limit of what can be solved. An error is relative to the contrast."""
+    harness.heading("claimed, of those with an error of", "under 0.35", "between", "over 0.6")
+    kinds = "defocused", "pinhole", "gaussian", "diffuser", "focused"
+    faint = [(*dose, "") for dose in ((0.1, 1e5), (0.3, 1e4), (1, 1e3), (0.03, 1e7))]
+    wrong = [(0.5, 1e5, mistake) for mistake in ("snake", "scatter", "unit")]
+    with harness.trial_pool("cpu") as pool:
+        for name, cases in (("faint", faint), ("wrong positions", wrong)):
+            jobs = [(kind, *case) for kind in kinds for case in cases]
+            jobs = [(options.seed + i, *job) for i, job in enumerate(jobs)]
+            errors, claimed = np.transpose(pool.map(_judged, jobs, 1))
+            groups = (claimed[np.digitize(errors, [0.35, 0.6]) == i] for i in range(3))
+            harness.row(name, *(f"{group.sum():.0f} of {len(group)}" for group in groups))
 
 
 def _pass_over_transforms(frames, positions, settings, modes):
@@ -225,7 +257,7 @@ def scaling(options, limit=50_000_000):
 def main():
     options = harness.options(__doc__, trials=10).parse_args()
     print(harness.machine(harness.Device("cpu")))
-    for table in (measured, sparse, simulated, passes, scaling, peers):
+    for table in (measured, sparse, simulated, verdicts, passes, scaling, peers):
         if options.only == table.__name__ or not (options.only or table is peers):
             table(options)
 

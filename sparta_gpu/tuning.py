@@ -218,8 +218,6 @@ class Scans:
     probe_floor = 0.1, 0.5
     position_rate, position_momentum = 2.0, 0.6
     max_move = 0.5  # pixels in a pass
-    distortion_rate = 4, 60  # times (scan over beam)², and the most; twice as much oscillates
-    distortion_rounds = 12  # the most, of `trial_passes` each
     margin = 12  # pixels by which a position may leave the scan
     trial_readings = 1 << 21  # in the part of a scan on which choices are made
     max_effort = 6  # the most that a smaller scan's passes are multiplied by
@@ -250,13 +248,24 @@ class Scans:
     # root of the contrast over the noise, but to no less than the second number.
     pace = 0.4, 0.05
     dim = 15  # photons in a pixel of the beam; below this the amplitude loss is visibly biased
-    max_unexplained = 0.25  # the same for a success; right and wrong answers overlap near it
+    # The same for a success: in all, where the estimate then holds more signal than noise, and
+    # beyond what the noise accounts for.
+    max_unexplained = 0.5, 0.15
     hopeless = 0.8  # the same after the trials; above it the whole scan gets only a few passes
     min_overlap = 1.3  # the effective number of frames that light a pixel
     floor = 0.05  # the quantile of a far-field mean frame that is taken for its background at first
     blank = 0.02  # of its neighbours' light; a darker frame is left out
     lit = 0.15  # of the usual light; the lit region has more
     shadow_sigmas = 8  # the best of the shifts that are tried reaches 4 to 5 by chance
+
+
+class Distortion:
+    """Of a whole scan. A reach is how far a step moves the object at the beam's edge, in pixels."""
+
+    rounds = 12  # the most steps
+    relaxation = 1.8  # the object has adapted to about half of a distortion; above 2 it oscillates
+    min_reach, max_reach = 0.02, 1.5  # the frames are not linear in a longer step
+    chi_square = 13.3  # of a step's four numbers; chance exceeds it one time in a hundred
 
 
 class Rings:

@@ -52,7 +52,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     inputs = Inputs(options)
-    file = read_cxi(options.y[0], options.max_memory) if len(options.y) == 1 else None
+    file = None
+    if len(options.y) == 1:
+        file = read_cxi(options.y[0], options.max_memory, options.positions is None)
     frames = inputs.as_series(
         inputs.adopt("y", file.frames) if file else inputs.open("y", options.y)
     )

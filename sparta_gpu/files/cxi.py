@@ -42,8 +42,11 @@ def _is_valid(mask: np.ndarray) -> np.ndarray:
     return np.asarray((mask.astype(np.int64) & ~HARMLESS_BITS) == 0)
 
 
-def read_cxi(spec: str, limit: int | None = None) -> ScanFile | None:
-    """None if `spec` is no CXI file. `file.cxi:entry_2` names another entry than the first."""
+def read_cxi(spec: str, limit: int | None = None, positions: bool = True) -> ScanFile | None:
+    """None if `spec` is no CXI file. `file.cxi:entry_2` names another entry than the first.
+
+    Without `positions`, the file's translations are not read, so they may be faulty.
+    """
     path, name = split_spec(spec)
     with reading(path):
         if is_frame_folder(path) or format_of(path) != "hdf5":
@@ -72,7 +75,9 @@ def read_cxi(spec: str, limit: int | None = None) -> ScanFile | None:
             dark = array(DETECTOR + "data_dark")
             return ScanFile(
                 frames,
-                _positions(path, array(*TRANSLATIONS), axes, frames.shape[0]),
+                _positions(
+                    path, array(*TRANSLATIONS) if positions else None, axes, frames.shape[0]
+                ),
                 _number(array(SOURCE + "wavelength"))
                 or _wavelength(_number(array(SOURCE + "energy"))),
                 pixel or (None if None in sizes else tuple(sizes)),

@@ -139,7 +139,7 @@ class FrameReader:
 
     def _survey(self) -> "_Survey":
         xp, sums, squares, counts, totals, faintest = self.backend.xp, 0, 0, 0, [], []
-        size = 0.0
+        size, brightest, sample = 0.0, -1.0, None
         for block in self.blocks(np.arange(self.raw.shape[0])):
             y = self.raw.read(self.backend, block)
             self._note_markers(y)
@@ -150,11 +150,13 @@ class FrameReader:
             counts = counts + xp.count_nonzero(present, axis=0)
             seen = xp.any(present, axis=(1, 2))
             totals.append(xp.where(seen, xp.sum(light, axis=(1, 2)), np.nan))
+            if (total := float(xp.sum(light))) > brightest:
+                brightest, sample = total, light
             if xp.any(present & (light == 0)):  # then the least positive reading is one count
                 faintest.append(float(xp.min(xp.where(light > 0, light, np.inf))))
         least = min(faintest, default=math.inf) * size
         photon = least if 0 < least < math.inf else 1.0
-        in_photons = to_host(light).astype(float) * size / photon
+        in_photons = to_host(sample).astype(float) * size / photon
         is_whole = 1 <= in_photons.max() < 1e6 and np.allclose(
             in_photons, np.rint(in_photons), 1e-5, 1e-3
         )

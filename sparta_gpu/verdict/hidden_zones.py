@@ -3,6 +3,10 @@
 The yardstick is the mean frame, which knows nothing of the object. What the frames show beyond it
 is their contrast. Noise differs from one pixel to the next, whereas a pattern does not. So the
 covariance of neighbouring errors measures the missed part of the contrast, whatever the noise is.
+
+The noise of the fitted readings passes into the estimate, and so into the prediction, where it does
+form a pattern. To first order it leaves an equal and opposite covariance in the errors of the
+fitted readings. The mean of the two covariances is the pattern that noise does not account for.
 """
 
 import math
@@ -16,7 +20,7 @@ from sparta_kernels.scanning import reading_errors
 from .. import tuning
 from ..arrays.backend import Array, to_host
 from ..arrays.binning import block_sums
-from ..problem.frame_set import FrameSet
+from ..problem.frame_set import NO_ZONE, FrameSet
 
 BLOCK = 4  # pixels; a detector spreads a photon over fewer
 
@@ -53,15 +57,21 @@ class Prediction(NamedTuple):
 
     @property
     def unexplained(self) -> float:
-        """The share of the contrast that is not predicted.
+        """The share of the contrast that is not predicted."""
+        return max(self._missed(self), 0)
 
-        A detector may spread each photon over several pixels. In dim light that noise swamps the
-        covariance of neighbours, and only the coarse contrast can be judged.
-        """
-        share = _share(self.own.fine, self.plain.fine)
-        if self.is_dim and _is_significant(self.plain.coarse - self.own.coarse):
-            return min(share, _share(self.own.coarse, self.plain.coarse))
-        return share
+    def beyond_noise(self, fit: "Prediction") -> float:
+        """The part of that which is not the estimate's noise. `fit` is of the shown readings."""
+        return self._missed(self, fit)
+
+    def _missed(self, *scores: "Prediction") -> float:
+        """A detector may spread each photon over several pixels. In dim light that noise swamps the
+        covariance of neighbours, and only the coarse contrast can be judged."""
+        fine = float(np.mean([_share(one.own.fine, one.plain.fine) for one in scores]))
+        if not (self.is_dim and _is_significant(self.plain.coarse - self.own.coarse)):
+            return fine
+        coarse = np.mean([_share(one.own.coarse, one.plain.coarse) for one in scores])
+        return min(fine, float(coarse))
 
     def beats(self, other: "Prediction", ratio: float) -> bool:
         """Whether this loss is below `ratio` times the other.
@@ -80,7 +90,7 @@ def _share(missed: np.ndarray, contrast: np.ndarray) -> float:
     (share, spreads), (low, high) = tuning.Prediction.trimmed, np.quantile(missed, [0.25, 0.75])
     kept = ~(missed > max(np.quantile(missed, 1 - share), high + spreads * (high - low)))
     part, whole = float(missed[kept].sum()), float(contrast[kept].sum())
-    return max(part, 0) / whole if whole > 0 and math.isfinite(part) else math.inf
+    return part / whole if whole > 0 and math.isfinite(part) else math.inf
 
 
 def _covariance(xp: Any, images: Array, lag: int) -> Array:
@@ -94,30 +104,63 @@ def _is_significant(values: np.ndarray) -> bool:
     return bool(roots.sum() > tuning.Prediction.sigmas * roots.std() * math.sqrt(roots.size))
 
 
-def compare_frames(
-    frames: FrameSet, mean: np.ndarray, predicted: Iterable[tuple[np.ndarray, Array]], photon: float
-) -> Prediction:
-    """`predicted` gives some frames at a time, with their intensities, (frames, pixels).
+Predicted = Iterable[tuple[np.ndarray, Array]]  # some frames at a time, and their intensities
 
-    `mean` is the mean frame, (H, W), and `photon` is as in `reading_errors`.
+
+class HiddenZones:
+    """Scores predictions of the frames that hide a zone. They have shape (frames, pixels).
+
+    `mean` is the mean frame, (H, W), and `photon` is as in `reading_errors`. With `shown`, it
+    scores the rest of those frames instead.
     """
-    backend, xp, tables = frames.backend, frames.backend.xp, []
-    flat = backend.array(mean.reshape(1, -1), np.float32)
-    spread = xp.sqrt(flat + tuning.Prediction.dim * float(mean.mean()))  # as of photon noise
-    for some, light in predicted:
-        psi, hidden = frames.true_amplitudes(some), frames.is_hidden(some)
-        held, shown = (xp.astype((psi >= 0) & marks, psi.dtype) for marks in (hidden, ~hidden))
-        exposure = xp.sum(shown * psi**2, axis=1) / (xp.sum(shown * flat, axis=1) + 1e-30)
-        sums = []
-        for guess in (light, exposure[:, None] * flat):
-            errors = xp.reshape(held * (guess - psi**2) / spread, (-1, *mean.shape))
-            loss = xp.sum(held * reading_errors(xp, guess, psi, photon), axis=1)
-            sums += [
-                loss,
-                _covariance(xp, errors, 1),
-                _covariance(xp, block_sums(xp, errors, BLOCK, BLOCK), 2),
-            ]
-        sums.append(xp.sum(held, axis=1))
-        tables.append(xp.stack(sums))
-    table = to_host(xp.concat(tables, axis=1)).astype(float)
-    return Prediction(Errors(*table[:3]), Errors(*table[3:6]), table[6], photon > 0)
+
+    def __init__(
+        self, frames: FrameSet, mean: np.ndarray, photon: float, shown: bool = False
+    ) -> None:
+        assert frames.hidden is not None
+        self.members = np.flatnonzero(frames.hidden != NO_ZONE)
+        self._frames, self._shape, self._photon, self._shown = frames, mean.shape, photon, shown
+        self._mean = frames.backend.array(mean.reshape(1, -1), np.float32)
+        floor = tuning.Prediction.dim * float(mean.mean())
+        self._spread = frames.backend.xp.sqrt(self._mean + floor)  # as of photon noise
+        self._plain: Errors | None = None
+
+    def compare(self, predicted: Predicted) -> Prediction:
+        own, counts, parts = self._errors(predicted, is_estimate=True)
+        if self._plain is None:
+            self._plain = self._errors(((some, None) for some in parts), is_estimate=False)[0]
+        return Prediction(own, self._plain, counts, self._photon > 0)
+
+    def _errors(
+        self, predicted: Predicted, is_estimate: bool
+    ) -> tuple[Errors, np.ndarray, list[np.ndarray]]:
+        """With the counts of readings, and the frames as they came.
+
+        An error that all frames share is no missed contrast, so an estimate is forgiven it.
+        """
+        frames, xp, tables, parts = self._frames, self._frames.backend.xp, [], []
+        total = seen = 0 * self._mean
+        for some, light in predicted:
+            psi, hidden = frames.true_amplitudes(some), frames.is_hidden(some)
+            if not is_estimate:
+                shown = xp.astype((psi >= 0) & ~hidden, psi.dtype)
+                passed, usual = (xp.sum(shown * part, axis=1) for part in (psi**2, self._mean))
+                light = (passed / (usual + 1e-30))[:, None] * self._mean
+            scored = xp.astype((psi >= 0) & (hidden != self._shown), psi.dtype)
+            errors = scored * (light - psi**2) / self._spread
+            loss = xp.sum(scored * reading_errors(xp, light, psi, self._photon), axis=1)
+            tables.append(xp.stack([loss, *self._covariances(errors), xp.sum(scored, axis=1)]))
+            total, seen = total + xp.sum(errors, axis=0), seen + xp.sum(scored, axis=0)
+            parts.append(some)
+        loss, fine, coarse, counts = to_host(xp.concat(tables, axis=1)).astype(float)
+        common = to_host(xp.concat(self._covariances(total / xp.sqrt(seen + 1e-30)))) / len(loss)
+        common = common * is_estimate
+        return Errors(loss, fine - common[0], coarse - common[1]), counts, parts
+
+    def _covariances(self, errors: Array) -> list[Array]:
+        xp = self._frames.backend.xp
+        images = xp.reshape(errors, (-1, *self._shape))
+        return [
+            _covariance(xp, images, 1),
+            _covariance(xp, block_sums(xp, images, BLOCK, BLOCK), 2),
+        ]

@@ -69,6 +69,13 @@ def test_what_a_cxi_file_lacks_is_asked_for(capsys):
         assert file.pages[0].get_resolution()[0] == pytest.approx(10)  # pixels per µm
 
 
+def test_positions_take_the_place_of_faulty_translations(capsys):
+    write_cxi(**{"entry_1/sample_1/geometry_1/translation": np.zeros((5, 3))})
+    assert sparta("scan.cxi") == 2 and "translations have shape" in capsys.readouterr().err
+    np.save("stage.npy", SCAN.reported * 1e-7)
+    assert sparta("scan.cxi --positions stage.npy") == 0
+
+
 @pytest.mark.parametrize(
     "changes",
     [

@@ -13,10 +13,12 @@ from scipy import ndimage
 import sparta_gpu as sg
 from bench import harness, scan_scenes
 from bench.scan_scenes import NEAR_OPTICS, object_error
-from sparta_gpu.arrays.backend import to_host
+from sparta_gpu.arrays.backend import HOST, to_host
 from sparta_gpu.instruments.ptychography.orientation import describe, turn
+from sparta_gpu.instruments.ptychography.raster import find_lattice
 from sparta_gpu.instruments.ptychography.reconstruction import OBJECT_BYTES
 from sparta_gpu.operators.scan import Scan
+from sparta_gpu.runtime.frame_stream import FrameReader, RawFrames
 
 
 @pytest.fixture(autouse=True)
@@ -110,6 +112,38 @@ def test_modes_positions_and_exposures_are_fitted():
     assert np.std(result.fitted["exposure"] / exposure) < 0.03 and error(result, scan) < 0.04
 
 
+def test_a_distortion_does_not_stand_in_for_a_mode():
+    scan = scan_scenes.simulate(6, modes=2, error=1.5)
+    result = sg.ptychography(scan.frames, scan.reported)
+    places = [p - p.mean(axis=0) for p in (scan.positions, result.fitted["positions"])]
+    np.testing.assert_allclose(np.linalg.lstsq(*places)[0], np.eye(2), atol=0.015)
+    assert error(result, scan) < 0.045
+
+
+@pytest.mark.parametrize(
+    "kind, matrix", [("defocused", [[1.06, 0.05], [0, 0.95]]), ("pinhole", 1.6)]
+)
+def test_a_sheared_or_stretched_scan_is_corrected(kind, matrix):
+    scan, matrix = simulate(kind, size=48, across=10), np.dot(matrix, np.eye(2))
+    result = sg.ptychography(scan.frames, scan.reported @ matrix.T)
+    np.testing.assert_allclose(result.fitted["orientation"] @ matrix, np.eye(2), atol=0.03)
+    assert "stretched by" in result.message and error(result, scan) < 0.05
+
+
+def test_a_regular_raster_leaves_no_grid():
+    scan = scan_scenes.simulate(3, "gaussian", step=7.3, raster=True)
+    assert error(sg.ptychography(scan.frames, scan.reported, prior=False), scan) < 0.05
+
+
+def test_lattices_are_told_from_irregular_scans():
+    grid, rng = np.indices((40, 30)).reshape(2, -1).T, np.random.default_rng(0)
+    for basis in ([[7.3, 0], [0, 9.1]], 6 * np.array([[1, 0], [0.5, 0.866]]) @ turn(20)):
+        found = find_lattice(grid @ basis + rng.normal(0, 0.1, grid.shape))
+        assert abs(np.linalg.det(found)) == pytest.approx(np.linalg.det(basis), rel=1e-3)
+    assert find_lattice(7 * grid + rng.normal(0, 1, grid.shape)) is None
+    assert find_lattice(np.outer(np.arange(50), [3.0, 1])) is None
+
+
 def test_a_given_probe_and_count_of_modes_are_kept():
     scan = simulate(modes=2)
     result = sg.ptychography(scan.frames, -scan.reported, probe=scan.probes * 1e-20)
@@ -197,6 +231,18 @@ def test_what_cannot_be_solved_is_not_claimed():
     assert "Not recovered" in failed(apart.frames, apart.reported).message
     empty = failed(rng.poisson(scan.frames.mean(axis=0), scan.frames.shape), scan.reported)
     assert empty.status == "underdetermined" and "no more than noise" in empty.message
+
+
+def test_a_snake_that_is_taken_for_rows_is_not_claimed():
+    scan = scan_scenes.simulate(138, "pinhole", size=48, across=10)
+    rows = scan.reported.reshape(10, 10, 2).copy()
+    rows[1::2] = rows[1::2, ::-1]
+    assert failed(scan.frames, rows.reshape(-1, 2)).status == "poor_fit"
+
+
+def test_counts_are_recognised_when_the_last_frames_are_blank():
+    frames = np.concatenate([simulate(photons=2000).frames, np.zeros((8, 32, 32))])
+    assert FrameReader(RawFrames(frames), HOST, None, "intensity", 8).has_counts
 
 
 def test_frames_that_cannot_be_fitted_do_no_harm():

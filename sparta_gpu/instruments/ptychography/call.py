@@ -70,7 +70,7 @@ def ptychography(
     settings, valid, per_call = check_series_options("ptychography", options, ("resolution",))
     file = None
     if isinstance(frames, str | os.PathLike):
-        file = read_cxi(os.fspath(frames))
+        file = read_cxi(os.fspath(frames), positions=positions is None)
         frames = Sliceable(file.frames if file else open_source(os.fspath(frames)))
     lengths = {"wavelength": wavelength, "pixel": pixel, "distance": distance, "focus": focus}
     instrument = build(frames, positions, file, lengths, valid, None, probe, modes, **settings)

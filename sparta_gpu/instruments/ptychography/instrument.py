@@ -28,7 +28,7 @@ from .gauge import standard_form
 from .geometry import Optics
 from .judgement import judge, listed, notes_on_scan
 from .orientation import NEIGHBOURS, neighbours
-from .reconstruction import Data, Reconstruction, usual
+from .reconstruction import Data, Reconstruction, predict_frames, usual
 from .resolution import half_period, ring_correlation
 from .starts import centre_of, offsets_from, tilt
 from .trials import Trials
@@ -192,9 +192,8 @@ class Ptychography(SeriesInstrument):
 
 
 def _intensities(A: Scan, x: Array, background: Array, most: int, block: slice) -> Array:
-    xp, numbers = A.backend.xp, range(block.start, block.stop)
-    parts = (A.intensities(x, numbers[i : i + most]) for i in range(0, len(numbers), most))
-    return xp.concat(list(parts)) + xp.reshape(background, A.frame)
+    xp, parts = A.backend.xp, predict_frames(A, x, background, np.r_[block], most)
+    return xp.reshape(xp.concat([light for _, light in parts]), (-1, *A.frame))
 
 
 def _pattern_centre(mean: np.ndarray) -> tuple[np.ndarray, str]:

@@ -30,7 +30,7 @@ CHECK = (
 
 
 def judge(solution: Solution) -> tuple[Status, str]:
-    one, prediction, reason = solution
+    one, prediction, fit, reason = solution
     if reason in CUT_SHORT:
         return CUT_SHORT[reason]
     share, optics = prediction.unexplained, one.data.optics
@@ -46,11 +46,13 @@ def judge(solution: Solution) -> tuple[Status, str]:
             f"is lit from {frames:.1f} places. Either the steps are too long, or the beam was not "
             f"found, as may happen in dim light. {advice}"
         )
-    if not share < tuning.Scans.max_unexplained:
+    most, beyond_noise = tuning.Scans.max_unexplained
+    if not (share < most and prediction.beyond_noise(fit) < beyond_noise):
         missed = f"only {1 - share:.0%}" if share < 1 else "none"
+        flawed = " The picture may be recognisable, but noise does not explain its errors."
         return Status.POOR_FIT, (
             f"Not recovered: the estimate predicts {missed} of the contrast in readings that were "
-            f"hidden from it. {advice} A known `probe` may also help."
+            f"hidden from it.{flawed * (share < most)} {advice} A known `probe` may also help."
         )
     (most, convincing), stretches = tuning.Scans.doubtful_stretch, _stretches(one)
     if np.abs(stretches - 1).max() > most and share > convincing:

@@ -21,6 +21,7 @@ from ...problem.problem import Prior
 from ...solvers.loop import CUT_SHORT, Run, StopReason
 from ...verdict.hidden_zones import Prediction
 from .gauge import without_ramp
+from .raster import without_raster_pattern
 from .reconstruction import Data, Reconstruction
 from .starts import Round, Starts, centre_of, offsets_from
 from .trials import ALWAYS, Trial, Trials
@@ -50,7 +51,8 @@ class Stage(NamedTuple):
 
 class Solution(NamedTuple):
     reconstruction: Reconstruction
-    prediction: Prediction
+    prediction: Prediction  # of the hidden readings
+    fit: Prediction  # of the others in their frames
     stop_reason: StopReason
 
 
@@ -66,7 +68,7 @@ def hide_quadrants(data: Data, seed: int) -> tuple[Data, np.ndarray]:
     hidden = hidden[places]
     down, across = offsets_from(centre_of(data.mean), data.mean.shape)
     zones = data.backend.array((2 * (down[:, None] > 0) + (across > 0)).ravel())
-    return data._replace(frames=replace(data.frames, zones=zones, hidden=hidden)), part
+    return replace(data, frames=replace(data.frames, zones=zones, hidden=hidden)), part
 
 
 def _trial_part(data: Data) -> np.ndarray:
@@ -104,7 +106,9 @@ def choose(data: Data, part: np.ndarray, given: Given, trials: Trials) -> Stage:
     else:
         trial = trials.attempt(replace(trial.one, prior=given.prior))
     if trial.one.steps.fits_probe or given.modes:
-        trial = trials.choose_modes(trial, given.modes)
+        before, trial = trial.one.scan.probes.shape[0], trials.choose_modes(trial, given.modes)
+        if trial.one.scan.probes.shape[0] > before:  # a distortion may have stood in for a mode
+            trial = trials.fit_distortion(trial)
     one, prediction = trials.choose_background(trial)
     hopeless = prediction.unexplained > tuning.Scans.hopeless
     if len(part) < len(data.frames):
@@ -144,8 +148,7 @@ def complete(stage: Stage, run: Run, keep: Callable[[Stage], None] | None) -> So
     *rates, last = tuning.Minibatch.rates
     one, reason = stage.reconstruction, StopReason.REACHED
 
-    share = tuning.Scans.trial_readings / (len(one.data.frames) * one.data.frames.pixels)
-    fewest = round(tuning.Scans.first_passes * min(share, tuning.Scans.max_effort))
+    fewest = round(tuning.Scans.first_passes * one.data.cheapness)
     min_gain = tuning.Minibatch.min_gain / one.data.effort
 
     def kept(stage: Stage, one: Reconstruction) -> None:
@@ -158,11 +161,11 @@ def complete(stage: Stage, run: Run, keep: Callable[[Stage], None] | None) -> So
             left = stage.began + min(passes, stage.max_passes) - one.state.passes
             one, reason = one.descend(run, rate, left, gain, partial(kept, stage))
         if reason in (*CUT_SHORT, StopReason.DIVERGED):
-            return Solution(one, one.predict_hidden(), reason)
+            return Solution(one, one.predict_hidden(), one.predict_shown(), reason)
         one = one.restarted()
         stage = stage._replace(level=stage.level + 1, began=one.state.passes)
-    prediction = one.predict_hidden()
+    prediction, fit = one.predict_hidden(), one.predict_shown()
     one.data.frames.release()
-    one = replace(one, data=one.data._replace(frames=one.data.frames.revealed()))
-    one, reason = one.descend(run, last, stage.max_passes)
-    return Solution(one, prediction, reason)
+    one = replace(one, data=replace(one.data, frames=one.data.frames.revealed()))
+    one, reason = without_raster_pattern(one).descend(run, last, stage.max_passes)
+    return Solution(one, prediction, fit, reason)

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from ... import tuning
 from ...arrays.backend import Array, Backend, to_host
 from ...operators.scan import Scan
-from ...problem.frame_set import NO_ZONE, FrameSet
+from ...problem.frame_set import FrameSet
 from ...problem.priors.penalties import Unpenalised
 from ...problem.problem import Prior, Problem
 from ...runtime.memory import free_host_memory, size_text
@@ -19,8 +20,8 @@ from ...runtime.request import Request
 from ...solvers import minibatch
 from ...solvers.loop import Run, StopReason
 from ...solvers.minibatch import Descent, MinibatchState, Peers
-from ...verdict.hidden_zones import Prediction, compare_frames
-from .geometry import PLANE, Geometry, Optics
+from ...verdict.hidden_zones import HiddenZones, Prediction
+from .geometry import Geometry, Optics
 from .orientation import NEIGHBOURS, neighbours
 from .steps import ScanSteps
 
@@ -28,7 +29,8 @@ FAINT = 1e-3  # of the usual light; where there is less, the object starts as 1
 OBJECT_BYTES = 150  # per pixel, at the peak
 
 
-class Data(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Data:
     """A scan's usable frames. Intensities are in units that make their mean 1."""
 
     request: Request
@@ -49,14 +51,23 @@ class Data(NamedTuple):
     @property
     def effort(self) -> float:
         """A small scan has fewer steps in a pass and they cost less, so it is given more passes."""
+        return max(self.cheapness, 1)
+
+    @property
+    def cheapness(self) -> float:
+        """How many of its passes cost as much as one of the trials on a large scan."""
         readings = len(self.frames) * self.frames.pixels
-        return float(np.clip(tuning.Scans.trial_readings / readings, 1, tuning.Scans.max_effort))
+        return min(tuning.Scans.trial_readings / readings, tuning.Scans.max_effort)
+
+    @cached_property
+    def zones(self) -> HiddenZones:
+        return HiddenZones(self.frames, self.mean, self.photon)
 
     def select(self, members: np.ndarray) -> "Data":
         parts = {
             name: getattr(self, name)[members] for name in ("positions", "exposures", "totals")
         }
-        return self._replace(frames=self.frames.select(members), **parts)
+        return replace(self, frames=self.frames.select(members), **parts)
 
 
 def light_map(
@@ -136,7 +147,7 @@ class Reconstruction:
     def scan(self) -> Scan:
         return self.steps.scan
 
-    @property
+    @cached_property
     def problem(self) -> Problem:
         data = self.data
         return streamed_problem(data.request, self.scan, self.prior, data.frames, data.totals)
@@ -166,56 +177,6 @@ class Reconstruction:
     def with_probes(self, probes: np.ndarray) -> Self:
         given = self.data.backend.array(probes, np.complex64)
         return self.with_steps(scan=self.scan._with_parameters(probes=given))
-
-    def undistorted(self) -> Self:
-        """After a step on the turn, stretch and shear of the whole scan, as the last pass asked.
-
-        The object is warped along with the positions. Otherwise it would hold them back.
-        """
-        A, backend, model, steps = self.scan, self.data.backend, self.problem.model, self.steps
-        corners = to_host(A.positions)
-        middle = corners.mean(axis=0)
-        change = np.linalg.lstsq(corners - middle, to_host(steps.velocity), rcond=None)[0]
-        largest = np.abs((corners - middle) @ change).max() + 1e-30
-        # Only the distortion within the beam is felt, so the step is as much longer as the scan is
-        # wider than that.
-        rate, most = tuning.Scans.distortion_rate
-        rate *= np.var(corners, axis=0).sum() / _variance(np.abs(to_host(A.probes[0, ...])) ** 2)
-        change *= min(rate, most, tuning.Scans.max_move / largest)
-        down, across = (
-            backend.array(np.arange(size) - at - side // 2, np.float32)
-            for size, at, side in zip(A.in_shape, middle, A.window, strict=True)
-        )
-        field: Any = tuple(a * down[:, None] + b * across for a, b in change.T.tolist())
-        z, previous = (
-            model.from_signal(_warped(backend.xp, model.to_signal(z)[0, ...], field)[None, ...])
-            for z in (self.state.z, self.state.previous)
-        )
-        moves = backend.array(
-            np.c_[(corners - middle) @ change, np.zeros(len(corners))], np.float32
-        )
-        scan = A._with_parameters(positions=A.confined(A.positions + moves[:, :2]))
-        return self.with_state(z=z, previous=previous).with_steps(
-            scan=scan, nominal=steps.nominal + moves
-        )
-
-    def refocused(self) -> Self:
-        """With the stretch of the scan put down to a cone beam's magnification, if that is open."""
-        optics, (pixel, magnification, _), A = self.data.optics, self.geometry, self.scan
-        if optics is None or optics.focus is not None or magnification is None:
-            return self
-        stretch = math.sqrt(abs(np.linalg.det(self.mapping)) * math.prod(pixel))
-        if magnification == 1 or not stretch:
-            return self
-        if abs(magnification * stretch - 1) < PLANE:
-            stretch = 1 / magnification
-        geometry = self.geometry._replace(
-            pixel=(pixel[0] / stretch, pixel[1] / stretch),
-            magnification=round(magnification * stretch, 9),
-        )
-        transfer = self.data.backend.array(optics.transfer(geometry, A.window))
-        scan = Scan(A.in_shape, A.probes, A.positions, A.gains, transfer, A.frame)
-        return replace(self, geometry=geometry).with_steps(scan=scan)
 
     def restarted(self) -> Self:
         """Ready for a descent at another rate, or under another prior."""
@@ -255,34 +216,27 @@ class Reconstruction:
 
     def intensities(self, members: np.ndarray) -> Iterator[tuple[np.ndarray, Array]]:
         """What these frames are predicted to be, (frames, pixels), a few at a time."""
-        xp, x, size = self.data.backend.xp, self.x, self.batch
-        for some in np.split(members, range(size, len(members), size)):
-            light = self.scan.intensities(x, some.tolist())
-            yield some, xp.reshape(light, (len(some), -1)) + self.state.background
+        return predict_frames(self.scan, self.x, self.state.background, members, self.batch)
 
     def predict_hidden(self) -> Prediction:
-        frames = self.data.frames
-        assert frames.hidden is not None
-        members = np.flatnonzero(frames.hidden != NO_ZONE)
-        return compare_frames(frames, self.data.mean, self.intensities(members), self.data.photon)
+        return self.data.zones.compare(self.intensities(self.data.zones.members))
+
+    def predict_shown(self) -> Prediction:
+        """The other readings of the frames that hide a zone."""
+        zones = HiddenZones(self.data.frames, self.data.mean, self.data.photon, shown=True)
+        return zones.compare(self.intensities(zones.members))
+
+
+def predict_frames(
+    A: Scan, x: Array, background: Array, members: np.ndarray, size: int
+) -> Iterator[tuple[np.ndarray, Array]]:
+    """The intensities of `size` frames at a time, each time with their numbers."""
+    for some in np.split(members, range(size, len(members), size)):
+        light = A.intensities(x, some.tolist())
+        yield some, A.backend.xp.reshape(light, (len(some), -1)) + background
 
 
 def _linear_basis(positions: np.ndarray) -> np.ndarray:
     """Shape (J, 2). If the positions lie on a line, the last column is zero."""
     left, sizes, _ = np.linalg.svd(positions - positions.mean(axis=0), full_matrices=False)
     return left * (sizes > 1e-6 * sizes[0])
-
-
-def _variance(light: np.ndarray) -> float:
-    """Of the distance from the centre of the light."""
-    places = np.indices(light.shape).reshape(2, -1)
-    return float(np.trace(np.cov(places, aweights=light.ravel(), ddof=0)))
-
-
-def _warped(xp: Any, x: Array, moves: tuple[Array, Array]) -> Array:
-    """x with its content moved by these fractions of a pixel along each axis, to second order."""
-    for axis, move in enumerate(moves):
-        far, near, behind, far_behind = (xp.roll(x, shift, axis=axis) for shift in (-2, -1, 1, 2))
-        slope = (8 * (near - behind) - (far - far_behind)) / 12
-        x = x - move * slope + move**2 / 2 * (near + behind - 2 * x)
-    return x

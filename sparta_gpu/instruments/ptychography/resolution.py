@@ -3,6 +3,8 @@
 Both have the probe and the positions of the whole scan, and no prior, which would make them alike.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ... import tuning
@@ -44,19 +46,21 @@ def ring_correlation(whole: Reconstruction, trials: Trials) -> np.ndarray:
 
 
 def half_period(curves: np.ndarray) -> float:
-    """In pixels, where the correlation first falls below the threshold. At best it is 1."""
+    """In pixels, where the correlation falls below the threshold. At best it is 1.
+
+    Rings with few pixels cross it by chance, so the crossing is that with the most lead before it.
+    """
     frequency, correlation, threshold = curves
-    above = correlation > threshold
-    if not above.any():
+    lead = np.cumsum(np.nan_to_num(correlation - threshold))
+    if not lead.max() > 0:
         return np.inf
-    falls = np.flatnonzero(above[:-1] & ~above[1:])
-    return float(1 / (frequency[falls[0]] + frequency[falls[0] + 1])) if falls.size else 1.0
+    return float(1 / (2 * frequency[np.argmax(lead)] + frequency[1] - frequency[0]))
 
 
 def _solve_half(whole: Reconstruction, members: np.ndarray, trials: Trials) -> np.ndarray:
     A, data = whole.scan, whole.data.select(members)
     corners, gains = (to_host(values)[members] for values in (A.positions, A.gains))
-    data = data._replace(exposures=gains**2)
+    data = replace(data, exposures=gains**2)
     one = Reconstruction.at(data, whole.geometry, A.in_shape, corners, to_host(A.probes))
     one = one.with_state(background=whole.state.background).with_steps(fits_probe=False)
     for rate in tuning.Minibatch.rates:

@@ -22,6 +22,8 @@ BLIND_WIDTH = 0.45  # of the window: how wide a probe is made if nothing says ho
 LIT_EDGE = 0.05  # of the mean intensity
 OTHER_SLOPES = 0.75, 1.35  # times the measured one, which may be off by a quarter
 STRETCH = 0.01  # a shadow cannot measure a smaller one
+ROUND = 0.8  # the ratio of a shadow's two magnifications from which it is taken to have one
+OTHER_SCALES = 0.5, 0.7, 1.4, 2.0  # of the scan; a distortion is fitted from 20% away
 SAME_DEGREES = 4  # orientations that are closer than this end in the same fit
 
 
@@ -111,6 +113,9 @@ class Starts:
         yield Round([start for one in likely for start in self._blind(geometry, one)] + seen, close)
         others = [one for one in MISTAKES if not _is_among(one, likely)]
         yield Round([start for one in others for start in self._blind(geometry, one)], close)
+        if self.data.pace == 1:  # in dim light a narrower scan predicts better even if it is wrong
+            scaled = (scale * AS_GIVEN for scale in OTHER_SCALES)
+            yield Round([start for one in scaled for start in self._blind(geometry, one)], close)
 
     def _fresnel_zones(self) -> float:
         """About how many details a shadow shows across the beam."""
@@ -139,9 +144,13 @@ class Starts:
                 yield from self._blind(self._far_field(), one)
             return
         turned = turned * np.sign(known) if known and math.isfinite(known) else least_change(turned)
-        # An astigmatic beam, with the sample between its foci, also mirrors the shadow.
+        # An astigmatic beam, with the sample between its foci, also mirrors the shadow. That is the
+        # less likely cause if the shadow is as large along both axes.
         saddle = np.linalg.det(turned) < 0 and abs(zoom[0, 1] - zoom[1, 0]) < 0.2 * size
-        for one in [AS_GIVEN] * bool(saddle) + _snapped(turned):
+        turns, sizes = _snapped(turned), np.linalg.svd(zoom, compute_uv=False)
+        if saddle:
+            turns.insert(len(turns) if sizes[1] > ROUND * sizes[0] else 0, AS_GIVEN)
+        for one in turns:
             per_pixel = -slopes @ one.T * self._far_field().pixel
             spread = np.linalg.pinv(per_pixel) * self.frame
             yield Start(

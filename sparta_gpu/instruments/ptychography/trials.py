@@ -13,6 +13,7 @@ from ...problem.detector.response import FIT
 from ...problem.priors.chosen import FixedVariation
 from ...solvers.loop import Observer, Run
 from ...verdict.hidden_zones import Prediction
+from .distortion import find_step, take_step
 from .reconstruction import Data, Reconstruction
 from .starts import Round, Start
 
@@ -81,19 +82,25 @@ class Trials:
         return finalists[0].one
 
     def settle_positions(self, one: Reconstruction, ratio: float | None) -> Trial:
-        """Let the positions settle, with a distortion of the whole scan for as long as that leaves
-        `ratio` of the error that as many plain passes leave. With None there is no distortion."""
+        """Let the positions settle. A distortion of the whole scan is fitted if a first step on it
+        leaves `ratio` of the error that as many plain passes leave. With None it is not."""
         limits = tuning.Scans
         one = _with_even_exposure(self.advance(one, limits.settling_passes, gain=limits.start_gain))
         plain = self.attempt(one)
-        for _ in range(0 if ratio is None else limits.distortion_rounds):
-            one = one.restarted()
-            for _ in range(round(limits.trial_passes * one.data.effort)):
-                one = self.advance(one.undistorted().refocused(), 1 / one.data.effort, TRIAL_RATE)
-            if not (trial := Trial.of(one)).beats(plain, ratio or 0):
+        if ratio is None or (step := find_step(plain.one)) is None:
+            return plain
+        trial, plain = self.attempt(take_step(plain.one, step)), self._unchanged(plain)
+        return self.fit_distortion(trial) if trial.beats(plain, ratio) else plain
+
+    def fit_distortion(self, trial: Trial) -> Trial:
+        """Until the steps are negligible, or one predicts clearly worse."""
+        for _ in range(tuning.Distortion.rounds):
+            if (step := find_step(trial.one)) is None:
                 break
-            plain = self._unchanged(trial)
-        return plain
+            if trial.beats(moved := self.attempt(take_step(trial.one, step))):
+                break
+            trial = moved
+        return trial
 
     def choose_whether_to_fit_probe(self, trial: Trial) -> Trial:
         return self._best_of(trial, [trial.one.with_steps(fits_probe=True)])
