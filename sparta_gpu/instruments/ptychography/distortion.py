@@ -15,6 +15,7 @@ import numpy as np
 from ... import tuning
 from ...arrays.backend import Array, to_host
 from ...operators.scan import Scan
+from .gauge import beam_light
 from .geometry import PLANE
 from .reconstruction import Reconstruction
 from .starts import centre_of, offsets_from
@@ -27,72 +28,87 @@ class Step(NamedTuple):
     phase: np.ndarray  # (H, W), to add to the spectrum of the probes
 
 
-def find_step(one: Reconstruction) -> Step | None:
-    """From a sample of the frames. None if the step is within the noise, or too small to matter."""
-    A, frames, backend = one.scan, one.data.frames, one.data.backend
-    xp, probes = backend.xp, to_host(A.probes)
-    light = np.sum(np.abs(probes) ** 2, axis=0)
+def find_steps(one: Reconstruction) -> tuple[Step | None, Step | None]:
+    """The step with a warp, and that in the focus alone. None stands for a negligible one."""
+    A, limits, probes = one.scan, tuning.Distortion, to_host(one.scan.probes)
+    light, spectra = beam_light(one), np.fft.fft2(probes)
     places = np.indices(A.window, float)
     places -= np.sum(places * light, axis=(1, 2), keepdims=True) / light.sum()
-    spectra = np.fft.fft2(probes)
     centre = centre_of(np.sum(np.abs(spectra) ** 2, axis=0))
     down, across = np.meshgrid(*offsets_from(centre, A.window), indexing="ij")
-    phases = np.stack([down**2, down * across, across**2]) / math.prod(A.window)
-    refocused = backend.array(np.fft.ifft2(1j * phases[:, None] * spectra), np.complex64)
-    levers, x = backend.array(places, np.float32), one.x
+    phases = np.stack([down**2, down * across, across**2]) * one.steps.fits_probe / light.size
+    refocused = np.fft.ifft2(1j * phases[:, None] * spectra)
+    normal, slope, loss, count = _normal_equations(one, -places[:, None] * probes, refocused)
 
-    members, products = one.data.zones.members, []
-    size = max(1, min(one.batch, one.data.max_batch // (4 * len(probes))))
+    def solved(part: slice) -> tuple[np.ndarray, float]:
+        """The step in some of the unknowns, and by how much it lowers the loss."""
+        step, sizes = np.zeros(len(slope)), np.sqrt(np.diag(normal))[part] + 1e-30
+        scaled = normal[part, part] / np.outer(sizes, sizes)
+        step[part] = np.linalg.lstsq(scaled, slope[part] / sizes, rcond=1e-4)[0] / sizes
+        return step, step @ slope
+
+    if not np.isfinite(normal).all() or not loss > 0:
+        return None, None
+    (both, gain), (focus, focus_gain) = solved(slice(None)), solved(slice(len(PAIRS), None))
+    warp = both[: len(PAIRS)].reshape(2, 2)
+    reach = 2 * math.sqrt(np.sum(np.tensordot(warp, places, 1) ** 2 * light) / light.sum())
+    share, bar = min(limits.relaxation, limits.max_reach / (reach + 1e-30)), loss / count
+    with_warp, alone = (np.tensordot(step[len(PAIRS) :], phases, 1) for step in (both, focus))
+    warps = gain - focus_gain > limits.chi_square * bar and reach > limits.min_reach
+    refocuses = focus_gain > max(limits.chi_square * bar, tuning.Minibatch.min_gain * loss)
+    return (
+        Step(share * warp, share * with_warp) if warps else None,
+        Step(0 * warp, limits.relaxation * alone) if refocuses else None,
+    )
+
+
+def _normal_equations(
+    one: Reconstruction, levered: np.ndarray, refocused: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """JᵀJ, Jᵀr, rᵀr and the count of readings, over a sample of the frames.
+
+    The exit wave changes by the object's slope along an axis times a `levered` probe, or by the
+    object times a `refocused` one.
+    """
+    A, x, frames, backend, products = one.scan, one.x, one.data.frames, one.data.backend, []
+    xp, exit_waves, slopes = backend.xp, backend.kernels.exit_waves, _slopes(backend.xp, x)
+    factors = [(slopes[i], levered[j]) for i, j in PAIRS] + [(x, probes) for probes in refocused]
+    factors = [(image, backend.array(probes, np.complex64)) for image, probes in factors]
+    members, background = one.data.zones.members, xp.reshape(one.state.background, A.frame)
+    size = max(1, min(one.batch, one.data.max_batch // (4 * A.probes.shape[0])))
     for some in np.split(members, range(size, len(members), size)):
-        part = A._with_parameters(**A._frame_parameters(some.tolist()))
-        patches, waves = backend.kernels.exit_waves(x, A.probes, *part.interpolation())
-        patches, fields = patches[:, None, ...], A.scale * A.to_detector(waves)
-        slopes = [_slope(xp, patches, axis) for axis in (2, 3)]
-        modulus = xp.sqrt(
-            xp.sum(backend.kernels.power(fields), axis=1)
-            + xp.reshape(one.state.background, A.frame)
-            + 1e-30
-        )
+        windows = A._with_parameters(**A._frame_parameters(some.tolist())).interpolation()
+        fields = A.scale * A.to_detector(exit_waves(x, A.probes, *windows)[1])
+        modulus = xp.sqrt(xp.sum(backend.kernels.power(fields), axis=1) + background + 1e-30)
         psi = xp.reshape(frames.amplitudes(some), modulus.shape)
         used = xp.astype(psi >= 0, psi.dtype)
         back = xp.conj(fields) * (A.scale * used / modulus)[:, None, ...]
-        changes = (
-            *(-slopes[i] * (levers[j, ...] * A.probes) for i, j in PAIRS),
-            *(patches * refocused[i, ...] for i in range(len(phases))),
-        )
-        rows = [xp.sum(xp.real(back * A.to_detector(change)), axis=1) for change in changes]
+        changes = (A.to_detector(exit_waves(*pair, *windows)[1]) for pair in factors)
+        rows = [xp.sum(xp.real(back * change), axis=1) for change in changes]
         table = xp.reshape(xp.stack([*rows, used * (psi - modulus), used]), (len(rows) + 2, -1))
         products.append(table @ table.T)
     table = to_host(xp.stack(products)).astype(float).sum(axis=0)
-    normal, slope = table[:-2, :-2], table[:-2, -2]
-    scales = np.sqrt(np.diag(normal)) + 1e-30
-    step = (
-        np.linalg.lstsq(normal / np.outer(scales, scales), slope / scales, rcond=1e-4)[0] / scales
-    )
-    warp = step[:4].reshape(2, 2)
-    reach = 2 * math.sqrt(np.sum(np.tensordot(warp, places, 1) ** 2 * light) / light.sum())
-    chi_square = step[:4] @ _marginal(normal) @ step[:4] * table[-1, -1] / table[-2, -2]
-    if not (chi_square > tuning.Distortion.chi_square and reach > tuning.Distortion.min_reach):
-        return None
-    share = min(tuning.Distortion.relaxation, tuning.Distortion.max_reach / reach)
-    return Step(share * warp, share * np.tensordot(step[4:], phases, 1))
+    return table[:-2, :-2], table[:-2, -2], table[-2, -2], table[-1, -1]
 
 
-def _marginal(normal: np.ndarray) -> np.ndarray:
-    """The curvature in the warp, when the probe's phase follows it."""
-    return normal[:4, :4] - normal[:4, 4:] @ np.linalg.pinv(normal[4:, 4:]) @ normal[4:, :4]
+def _slopes(xp: Any, x: Array) -> list[Array]:
+    """Along each axis, to fourth order."""
+    rolled = ([xp.roll(x, by, axis=axis) for by in (-2, -1, 1, 2)] for axis in (0, 1))
+    return [(8 * (near - back) - (far - far_back)) / 12 for far, near, back, far_back in rolled]
 
 
-def _slope(xp: Any, images: Array, axis: int) -> Array:
-    far, near, behind, far_behind = (xp.roll(images, by, axis=axis) for by in (-2, -1, 1, 2))
-    return (8 * (near - behind) - (far - far_behind)) / 12
+def with_mapping(one: Reconstruction, mapping: np.ndarray) -> Reconstruction:
+    """Warped to this mapping of the reported positions, and refocused to suit."""
+    warp = (mapping - one.mapping) @ np.linalg.pinv(one.mapping)
+    one = take_step(one, Step(warp, np.zeros(one.scan.window)))
+    return one if (step := find_steps(one)[1]) is None else take_step(one, step)
 
 
 def take_step(one: Reconstruction, step: Step) -> Reconstruction:
     from scipy.ndimage import affine_transform
 
     A, backend, probes = one.scan, one.data.backend, to_host(one.scan.probes)
-    light, corners = np.sum(np.abs(probes) ** 2, axis=0), to_host(A.positions)
+    light, corners = beam_light(one), to_host(A.positions)
     middle = corners.mean(axis=0)
     fixed = middle + np.sum(np.indices(A.window) * light, axis=(1, 2)) / light.sum()
     back = np.linalg.inv(np.eye(2) + step.warp)

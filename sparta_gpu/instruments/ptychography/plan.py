@@ -6,7 +6,6 @@
 3. They are let back in for the last passes.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -23,8 +22,8 @@ from ...verdict.hidden_zones import Prediction
 from .gauge import without_ramp
 from .raster import without_raster_pattern
 from .reconstruction import Data, Reconstruction
-from .starts import Round, Starts, centre_of, offsets_from
-from .trials import ALWAYS, Trial, Trials
+from .starts import Starts, centre_of, offsets_from
+from .trials import ALWAYS, Trials
 
 SAMPLED_FRAMES = 256  # whose contrast decides where the trials are made
 WARM_PASSES = 2  # on the object alone, when a whole scan starts with the probe of its part
@@ -98,7 +97,11 @@ def _trial_part(data: Data) -> np.ndarray:
 
 def choose(data: Data, part: np.ndarray, given: Given, trials: Trials) -> Stage:
     """The first stage of the whole scan, from trials on this part of it."""
-    trial = _place_scan(data.select(part), len(part) == len(data.frames), given, trials)
+    few, is_whole = data.select(part), len(part) == len(data.frames)
+    start = trials.choose_start(few, Starts(few, given.probes).rounds(), given.probes is None)
+    # A distortion that is fitted on a part moves the rest much further, so it must gain more.
+    ratio = tuning.Scans.less_distorted if is_whole else tuning.Scans.worthwhile
+    trial = trials.settle_positions(start, ratio)
     if given.probes is not None:
         trial = trials.choose_whether_to_fit_probe(trial)
     if given.prior is None:
@@ -108,30 +111,13 @@ def choose(data: Data, part: np.ndarray, given: Given, trials: Trials) -> Stage:
     if trial.one.steps.fits_probe or given.modes:
         before, trial = trial.one.scan.probes.shape[0], trials.choose_modes(trial, given.modes)
         if trial.one.scan.probes.shape[0] > before:  # a distortion may have stood in for a mode
-            trial = trials.fit_distortion(trial)
+            trial = trials.reconsider_distortion(trial, start.mapping)
     one, prediction = trials.choose_background(trial)
     hopeless = prediction.unexplained > tuning.Scans.hopeless
-    if len(part) < len(data.frames):
+    if not is_whole:
         one = _extend(one, data, trials)
     stage = Stage(one.restarted(), began=one.state.passes)
     return stage._replace(max_passes=tuning.Scans.trial_passes) if hopeless else stage
-
-
-def _place_scan(few: Data, is_whole: bool, given: Given, trials: Trials) -> Trial:
-    """The best start, with its positions settled."""
-    starts, limits = Starts(few, given.probes), tuning.Scans
-    one = trials.choose_start(few, starts.rounds(), given.probes is None)
-    # A distortion that is fitted on a part moves the rest much further, so it must gain more.
-    trial = trials.settle_positions(one, limits.less_distorted if is_whole else limits.worthwhile)
-    before, after = (abs(np.linalg.det(x.mapping)) for x in (one, trial.one))
-    stretch = math.sqrt(after / before) if before else 1
-    if abs(stretch - 1) < limits.stretch or one.geometry.is_near or given.probes is not None:
-        return trial
-    # A shadow looks the same if the scan is wider and the beam further out of focus.
-    if refocused := [start for start in starts.from_shadows(stretch) if not start.geometry.is_near]:
-        rival = trials.settle_positions(trials.choose_start(few, [Round(refocused, 0)], True), None)
-        return trial if trial.beats(rival, tuning.Prediction.clearly) else rival
-    return trial
 
 
 def _extend(part: Reconstruction, data: Data, trials: Trials) -> Reconstruction:

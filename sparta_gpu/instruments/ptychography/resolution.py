@@ -54,7 +54,7 @@ def half_period(curves: np.ndarray) -> float:
     lead = np.cumsum(np.nan_to_num(correlation - threshold))
     if not lead.max() > 0:
         return np.inf
-    return float(1 / (2 * frequency[np.argmax(lead)] + frequency[1] - frequency[0]))
+    return len(frequency) / (int(np.argmax(lead)) + 1)
 
 
 def _solve_half(whole: Reconstruction, members: np.ndarray, trials: Trials) -> np.ndarray:

@@ -13,7 +13,7 @@ from ...problem.detector.response import FIT
 from ...problem.priors.chosen import FixedVariation
 from ...solvers.loop import Observer, Run
 from ...verdict.hidden_zones import Prediction
-from .distortion import find_step, take_step
+from .distortion import find_steps, take_step, with_mapping
 from .reconstruction import Data, Reconstruction
 from .starts import Round, Start
 
@@ -81,26 +81,38 @@ class Trials:
                 break
         return finalists[0].one
 
-    def settle_positions(self, one: Reconstruction, ratio: float | None) -> Trial:
+    def settle_positions(self, one: Reconstruction, ratio: float) -> Trial:
         """Let the positions settle. A distortion of the whole scan is fitted if a first step on it
-        leaves `ratio` of the error that as many plain passes leave. With None it is not."""
+        leaves `ratio` of the error that a change of focus alone leaves."""
         limits = tuning.Scans
         one = _with_even_exposure(self.advance(one, limits.settling_passes, gain=limits.start_gain))
         plain = self.attempt(one)
-        if ratio is None or (step := find_step(plain.one)) is None:
+        warping, refocusing = find_steps(start := plain.one)
+        if refocusing is not None:
+            plain = self.attempt(take_step(start, refocusing))
+        if warping is None:
             return plain
-        trial, plain = self.attempt(take_step(plain.one, step)), self._unchanged(plain)
-        return self.fit_distortion(trial) if trial.beats(plain, ratio) else plain
+        warped = self.attempt(take_step(start, warping))
+        plain = self._unchanged(plain) if refocusing is None else plain
+        return self.fit_distortion(warped) if warped.beats(plain, ratio) else plain
 
     def fit_distortion(self, trial: Trial) -> Trial:
         """Until the steps are negligible, or one predicts clearly worse."""
         for _ in range(tuning.Distortion.rounds):
-            if (step := find_step(trial.one)) is None:
+            if (step := find_steps(trial.one)[0]) is None:
                 break
             if trial.beats(moved := self.attempt(take_step(trial.one, step))):
                 break
             trial = moved
         return trial
+
+    def reconsider_distortion(self, trial: Trial, mapping: np.ndarray) -> Trial:
+        """Go back to the first `mapping`, unless the distortion still pays once it is refitted."""
+        if np.allclose(trial.one.mapping, mapping, atol=1e-4 * np.abs(mapping).max()):
+            return trial
+        trial = self.fit_distortion(trial)
+        plain = self.attempt(with_mapping(trial.one, mapping))
+        return trial if trial.beats(plain) else plain
 
     def choose_whether_to_fit_probe(self, trial: Trial) -> Trial:
         return self._best_of(trial, [trial.one.with_steps(fits_probe=True)])
