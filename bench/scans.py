@@ -15,7 +15,7 @@ import sparta_gpu as sg
 from sparta_gpu import tuning
 from sparta_gpu.arrays.backend import HOST
 from sparta_gpu.files.cxi import read_cxi
-from sparta_gpu.instruments.ptychography.orientation import turn
+from sparta_gpu.instruments.series.axes import turn
 from sparta_gpu.solvers import minibatch
 from sparta_kernels.cpu.threads import thread_count, thread_limit
 

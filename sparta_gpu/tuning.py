@@ -207,6 +207,7 @@ class Minibatch:
     rates = 1.0, 0.5, 0.25, 0.12  # of the steps, in turn; lower ones average the noise away
     min_gain = 0.005  # the share of the loss that a pass must remove, or the next rate is taken
     max_passes = 200  # at one rate
+    dark_rate = 0.5  # of a full step on a frame's dark level, since its gain moves at the same time
     bad_frame = 5, 0.002  # its loss is so many times its peers', and this share of a frame's light
     min_weight = 0.02  # of a bad frame, which may come right later
 

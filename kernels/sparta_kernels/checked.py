@@ -99,7 +99,7 @@ def _scans(name: str, draw: Callable[..., Array], width: int) -> Iterator[tuple[
         yield x, waves(3, *window), levels(*window), corners, levels(3, 2, TAPS), 0.5, levels(1)
     for photon in (0.0, 0.5) if name == "amplitude_step" else ():
         m, rows = math.prod(window), np.array([3, 0, 2])
-        given = 2 * draw(4, m).real, rows, levels(3), levels(m)
+        given = 2 * draw(4, m).real, rows, levels(3), levels(3), levels(m)
         yield waves(3, 2, m), *given, None, photon, 0.5
         yield waves(3, 2, m), *given, levels(4, 2, m), photon, 0.5
 

@@ -32,25 +32,28 @@ class ScanningKernels:
         amplitudes: Array,
         rows: Array,
         weights: Array,
+        darks: Array,
         background: Array,
         tallies: Array | None,
         photon: float,
         scale: float,
     ) -> tuple[Array, Array | None, Array]:
-        """The gradient of the loss in the fields, the next tallies, and each frame's total error.
+        """The gradient of the loss in the fields, the next tallies, and a table of shape (B, 3).
 
-        The predicted amplitude is a = √(Σ |scale · field|² + background), summed over the modes.
+        That has each frame's total error, and the loss's slope and curvature in its dark level.
+        The predicted amplitude is √(Σ |scale · field|² + dark + background), over the modes.
         The gradient is multiplied by `scale` once more, and by the frame's weight. With `photon`,
         the intensity of one count, the loss is Poisson's; with zero it is that of the amplitudes.
 
         fields : (B, modes, pixels), consumed
         amplitudes : (frames, pixels), of which `rows`, shape (B,), are the mini-batch's
+        weights, darks : (B,)
         background : (pixels,)
         tallies : (at least B, 2, pixels), consumed. The loss's slope in the background, and its
             curvature, are added to them. None if they are not wanted.
         """
         xp, psi = self.xp, self.xp.take(amplitudes, rows, axis=0)
-        light = scale**2 * xp.sum(self.power(fields), axis=1) + background + TINY
+        light = scale**2 * xp.sum(self.power(fields), axis=1) + (darks[:, None] + background) + TINY
         modulus = xp.sqrt(light)
         gap = excess(xp, modulus, psi)
         share = gap / modulus
@@ -59,13 +62,13 @@ class ScanningKernels:
                 gap * (modulus + psi) / (2 * light + photon), -float(MAX_PHOTON_GROWTH)
             )
             share = xp.where(psi < 0, share, counted)
-        share = weights[:, None] * share
+        curvature = xp.where(psi < 0, 0.0, 1 / (light + photon / 2))
+        terms = xp.stack([reading_errors(xp, light, psi, photon), share, curvature], axis=1)
         if tallies is not None:
-            curvature = xp.where(psi < 0, 0.0, weights[:, None] / (light + photon / 2))
-            added = xp.stack([share, curvature], axis=1)
+            added = weights[:, None, None] * terms[:, 1:, :]
             tallies = tallies + self.pad(added, tallies.shape, (0, 0, 0))
-        errors = xp.sum(reading_errors(xp, light, psi, photon), axis=1)
-        return fields * (scale**2 * share)[:, None, :], tallies, errors
+        factor = scale**2 * weights[:, None] * share
+        return fields * factor[:, None, :], tallies, xp.sum(terms, axis=2)
 
     def exit_waves(
         self, x: Array, probes: Array, corners: Array, taps: Array

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..files.estimates import Estimates
 from ..files.results import about
-from ..instruments.base import SeriesInstrument
+from ..instruments.series.instrument import SeriesInstrument
 from ..result import Result, columns_of
 from .inputs import Inputs
 from .outputs import check_destinations, locked, open_checkpoint, resumable, write

@@ -1,23 +1,18 @@
 """The contract of an instrument, which its library call and its command share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import tuning
-from ..arrays import checks
-from ..arrays.backend import HOST, Array, Backend, backend_of, numpy_dtype, select
+from ..arrays.backend import Array, numpy_dtype
 from ..files.stack import FEW
-from ..problem.frame_set import FrameSet
 from ..result import Result, joined, warn_of_failures
 from ..runtime.batch import Job
-from ..runtime.dispatch import check_readings, convert_estimates, dispatch
-from ..runtime.frame_stream import FrameReader, RawFrames
+from ..runtime.dispatch import check_readings, dispatch
 from ..runtime.frames import Frames
-from ..runtime.memory import share_memory
 from ..runtime.progress import Monitor
 from ..runtime.request import Request
 
@@ -99,90 +94,3 @@ class Call:
         result = dispatch(instrument, self.frames, self.valid, **self._per_call)
         warn_of_failures(result, stacklevel=4)
         return result
-
-
-class Snapshots(Protocol):
-    """Where a long solve keeps its state, as arrays by name."""
-
-    def is_due(self) -> bool: ...
-    def save_state(self, arrays: dict[str, Any]) -> None: ...
-    def load_state(self) -> dict[str, np.ndarray] | None: ...
-
-
-class SeriesInstrument(ABC):
-    """An instrument whose one signal has a long series of frames, which are read block by block.
-
-    A subclass defines `solve` and `draw`. Its result has the object's "pixel" in `fitted`.
-    """
-
-    def __init__(
-        self, raw: RawFrames, request: Request, device: str | None, max_memory: int | None
-    ) -> None:
-        self.raw, self.request, self.device, self.home = (
-            raw,
-            request,
-            device,
-            backend_of(raw.frames),
-        )
-        self.max_memory = None if max_memory is None else checks.whole("max_memory", max_memory, 1)
-
-    def settings(self) -> dict[str, Any]:
-        """What `Result.settings` holds. A run is resumed only if these are unchanged."""
-        return self.request.settings()
-
-    @abstractmethod
-    def solve(self, backend: Backend, monitor: Monitor, snapshots: Snapshots | None) -> Result:
-        """It goes on from the state in `snapshots`, if there is one."""
-
-    @abstractmethod
-    def draw(self, result: Result) -> Any:
-        """A Matplotlib figure."""
-
-    def run(
-        self, callback: Any = None, progress: bool = False, snapshots: Snapshots | None = None
-    ) -> Result:
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function, not {callback!r}")
-        small = self.raw.shape[0] * self.raw.pixels * 4 < tuning.Budget.gpu_bytes
-        stays = self.device == "auto" and small and self.home.solver is HOST
-        backend = select("cpu" if stays else self.device, self.home)
-        callback = callback and convert_estimates(self.home, callback)
-        with Monitor(callback, progress) as monitor, backend.scope(), np.errstate(all="ignore"):
-            return self.solve(backend, monitor, snapshots)
-
-    def open_frames(self, backend: Backend) -> tuple[FrameReader, FrameSet, int]:
-        """Survey the frames. Also returns how many of their fields a mini-batch may hold."""
-        count, pixels, request = self.raw.shape[0], self.raw.pixels, self.request
-        shares = share_memory(backend, self.max_memory, pixels)
-        reader = FrameReader(self.raw, backend, request.detector, request.measured, shares.scratch)
-        if 2 * count > shares.frames:
-            frames = FrameSet(backend, reader.amplitudes, np.arange(count), pixels, shares.frames)
-        else:  # there is room for a second copy, which spares reading any frame again
-            frames = FrameSet.held(
-                backend, reader.amplitudes(np.arange(count)), shares.frames - count
-            )
-        return reader, frames, shares.fields
-
-    def raw_readings(self, reader: FrameReader, intensities: Callable[[slice], Array]) -> Array:
-        """For `Result.predict`, given the intensities of any block of frames."""
-        backend, whole = reader.backend, (slice(0, size) for size in self.raw.shape[1:])
-        with backend.scope():
-            out, window = backend.full(self.raw.shape, 0, np.float32), tuple(whole)
-            for block in reader.blocks(np.arange(self.raw.shape[0])):
-                out = backend.written(
-                    out, (block, *window), reader.restore(intensities(block), block)
-                )
-            return self.home.array(out)
-
-
-def check_series_options(
-    name: str, options: dict[str, Any], own: Collection[str] = ()
-) -> tuple[dict[str, Any], Any, dict[str, Any]]:
-    """The settings of a `SeriesInstrument`, `valid`, and the arguments of its `run`."""
-    settings = {*SETTINGS, "measured", *own} - {"method", "sequence"}
-    if unknown := sorted(options.keys() - {"valid", "callback", "progress", *settings}):
-        raise TypeError(f"{name} takes no {unknown[0]!r}")
-    per_call: dict[str, Any] = {
-        key: options[key] for key in ("callback", "progress") if key in options
-    }
-    return {key: options[key] for key in settings if key in options}, options.get("valid"), per_call

@@ -96,3 +96,8 @@ class FrameSet:
         for some in np.array_split(runs, math.ceil(len(runs) / (self.room // length))):
             frames = (length * np.sort(some)[:, None] + np.arange(length)).ravel()
             yield (frames := frames[frames < len(self)]), rng.permutation(len(frames))
+
+    def ordered(self, order: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """As `shuffled`, but the frames come in this order."""
+        for some in np.split(order, range(self.room, len(order), self.room)):
+            yield np.sort(some), np.argsort(np.argsort(some))

@@ -2,7 +2,7 @@
 
 One iteration is a pass over all frames, a few at a time and in a random order. Each mini-batch
 takes a gradient step on its own amplitude loss. After the pass the prior shrinks the estimate, the
-camera's background is refitted, and frames that nothing explains lose their weight. The next pass
+camera's levels are refitted, and frames that nothing explains lose their weight. The next pass
 starts from a point beyond the estimate, as in Nesterov's method.
 
 How a step changes the unknowns is up to a `FrameSteps`, so that an instrument can fit its operator
@@ -49,6 +49,10 @@ class Descent(NamedTuple):
     peers: Peers | None = None  # without them no frame loses weight
     photon: float = 0.0  # the intensity of one count, for Poisson's likelihood
     min_gain: float = tuning.Minibatch.min_gain
+    momentum: float = tuning.Minibatch.momentum
+    dark_rates: Array = None  # (frames,): the share of a full step that each dark level takes
+    ranks: np.ndarray | None = None  # (frames,): the order of a pass, but for a random ± 1/2
+    emphasis: Array = None  # (frames,): multiplies their losses wherever those are compared
 
 
 class MinibatchState(NamedTuple):
@@ -57,6 +61,7 @@ class MinibatchState(NamedTuple):
     memory: PerSignal[Any]  # what the prior keeps from pass to pass
     steps: "FrameSteps"  # with the operator's parameters
     background: Shared[Array]  # (pixels,): light that is in every frame, and is not the signal's
+    darks: Shared[Array]  # (frames,): and such light that is even, but differs between frames
     weights: Shared[Array]  # (frames,)
     passes: int  # so far; this and the seed fix the next order
     losses: PerSignal[Array]  # (1, MEMORY): after the last passes at this rate, the oldest first
@@ -70,17 +75,20 @@ class Pass:
     def __init__(self, problem: Problem, descent: Descent, state: MinibatchState) -> None:
         self.descent, self._state, self._backend = descent, state, problem.model.backend
         rng = np.random.default_rng([problem.seed, state.passes])
-        self._blocks = list(descent.frames.shuffled(rng))
+        if (ranks := descent.ranks) is None:
+            self._blocks = list(descent.frames.shuffled(rng))
+        else:
+            self._blocks = list(descent.frames.ordered(np.argsort(ranks + rng.random(len(ranks)))))
         self.order = np.concatenate([block[rows] for block, rows in self._blocks])
         rows = np.concatenate([rows for _, rows in self._blocks])
         orders = self._backend.array(np.stack([self.order, np.argsort(self.order), rows]))
         self._order, self._inverse, self._rows = (orders[i, :] for i in range(3))
-        self.weights = self.in_order(state.weights)
+        self.weights, self._darks = self.in_order(state.weights), self.in_order(state.darks)
         self.tallies: Array = None
         if descent.fits_background:
             shape = descent.size, 2, descent.frames.pixels
             self.tallies = self._backend.full(shape, 0, problem.model.real_dtype)
-        self.losses: list[Array] = []
+        self._sums: list[Array] = []
 
     def in_order(self, values: Array) -> Array:
         """Values by frame, in the order of this pass."""
@@ -89,6 +97,10 @@ class Pass:
     def by_frame(self, parts: list[Array]) -> Array:
         """The inverse of `in_order`, for one array per mini-batch."""
         return self._backend.xp.take(self._backend.xp.concat(parts), self._inverse, axis=0)
+
+    def sums(self) -> Array:
+        """After the pass, each frame's loss, and its slope and curvature in the dark level."""
+        return self.by_frame(self._sums)
 
     def batches(self) -> Iterator[slice]:
         """The places of each mini-batch in the order."""
@@ -105,12 +117,12 @@ class Pass:
 
         `fields` has shape (B, modes, ...), and may be overwritten.
         """
-        xp, given = self._backend.xp, (self._rows[batch], self.weights[batch])
-        gradient, self.tallies, loss = self._backend.kernels.amplitude_step(
+        xp, given = self._backend.xp, (self._rows[batch], self.weights[batch], self._darks[batch])
+        gradient, self.tallies, sums = self._backend.kernels.amplitude_step(
             *(xp.reshape(fields, (*fields.shape[:2], -1)), self._amplitudes, *given),
             *(self._state.background, self.tallies, self.descent.photon, scale),
         )
-        self.losses.append(loss)
+        self._sums.append(sums)
         return xp.reshape(gradient, fields.shape)
 
 
@@ -134,7 +146,10 @@ def batch_size(frames: int) -> int:
 
 def begin(problem: Problem, frames: FrameSet, z: Array, steps: FrameSteps) -> MinibatchState:
     full = partial(problem.model.backend.full, dtype=problem.model.real_dtype)
-    camera, one = (full(frames.pixels, 0), full(len(frames), 1)), problem.per_signal(1)
+    camera, one = (
+        (full(frames.pixels, 0), full(len(frames), 0), full(len(frames), 1)),
+        problem.per_signal(1),
+    )
     return restart(problem, MinibatchState(z, z, None, steps, *camera, 0, None, one, one))
 
 
@@ -153,19 +168,26 @@ def step(descent: Descent, problem: Problem, state: MinibatchState) -> Minibatch
     """One pass."""
     xp, prior, current = problem.xp, problem.prior, Pass(problem, descent, state)
     falling = xp.astype(state.losses[:, -1] < state.losses[:, -2], state.residual.dtype)
-    momentum = tuning.Minibatch.momentum * min(1, 2 * descent.rate) * falling
+    momentum = descent.momentum * min(1, 2 * descent.rate) * falling
     ahead = problem.kernels.combine(1 + momentum, state.z, -momentum, state.previous)
     z, steps = state.steps.sweep(problem, ahead, current)
 
-    losses, energy = current.by_frame(current.losses), problem.readings.energy
+    sums, energy = current.sums(), problem.readings.energy
+    losses = sums[:, 0]
     loss = xp.sum(state.weights * losses, keepdims=True)
     residual, rate, still = problem.relative(loss), problem.per_signal(descent.rate), 0 * z
     level = prior.level(problem, z, still, rate, steps.noise(problem, residual))
     z, memory = prior.shrink(problem, z, still, rate, level, state.memory)
 
-    background, weights = state.background, state.weights
+    background, darks, weights = state.background, state.darks, state.weights
+    if descent.emphasis is not None:
+        losses = descent.emphasis * losses
+        loss = xp.sum(weights * losses, keepdims=True)
+    if descent.dark_rates is not None:
+        darks = _refit_level(xp, darks, descent.dark_rates * sums[:, 1], sums[:, 2])
     if descent.fits_background:
-        background = _refit_background(xp, background, current.tallies)
+        tallies = xp.sum(current.tallies, axis=0)
+        background = _refit_level(xp, background, tallies[0, :], tallies[1, :])
     if descent.peers is not None:
         weights = _weigh_frames(xp, losses, descent.peers, energy / losses.shape[0])
     gain = xp.minimum((state.losses[:, 0] / (loss + 1e-30) - 1) / MEMORY, 1.0)
@@ -173,15 +195,14 @@ def step(descent: Descent, problem: Problem, state: MinibatchState) -> Minibatch
     distance = xp.where(residual <= problem.tol, 0.0, xp.maximum(gain, 0.0)) + overflow
     recent = xp.concat([state.losses[:, 1:], loss[:, None]], axis=1)
     return MinibatchState(
-        *(problem.constrain(z), state.z, memory, steps, background, weights),
+        *(problem.constrain(z), state.z, memory, steps, background, darks, weights),
         *(state.passes + 1, recent, residual, distance),
     )
 
 
-def _refit_background(xp: Any, background: Array, tallies: Array) -> Array:
-    """A step of Gauss and Newton at each pixel."""
-    slope, curvature = (xp.sum(tallies[:, i, :], axis=0) for i in (0, 1))
-    return xp.maximum(background - 2 * slope / (curvature + 1e-30), 0.0)
+def _refit_level(xp: Any, level: Array, slope: Array, curvature: Array) -> Array:
+    """A Gauss-Newton step on light that is added to the signal's."""
+    return xp.maximum(level - 2 * slope / (curvature + 1e-30), 0.0)
 
 
 def _weigh_frames(xp: Any, losses: Array, peers: Peers, light: Array) -> Array:

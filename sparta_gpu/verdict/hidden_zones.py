@@ -110,12 +110,17 @@ Predicted = Iterable[tuple[np.ndarray, Array]]  # some frames at a time, and the
 class HiddenZones:
     """Scores predictions of the frames that hide a zone. They have shape (frames, pixels).
 
-    `mean` is the mean frame, (H, W), and `photon` is as in `reading_errors`. With `shown`, it
-    scores the rest of those frames instead.
+    `mean` is the mean frame, (H, W), or a flat one if the frames are not `alike` in their pattern.
+    `photon` is as in `reading_errors`. With `shown`, it scores the rest of those frames instead.
     """
 
     def __init__(
-        self, frames: FrameSet, mean: np.ndarray, photon: float, shown: bool = False
+        self,
+        frames: FrameSet,
+        mean: np.ndarray,
+        photon: float,
+        alike: bool = True,
+        shown: bool = False,
     ) -> None:
         assert frames.hidden is not None
         self.members = np.flatnonzero(frames.hidden != NO_ZONE)
@@ -123,6 +128,7 @@ class HiddenZones:
         self._mean = frames.backend.array(mean.reshape(1, -1), np.float32)
         floor = tuning.Prediction.dim * float(mean.mean())
         self._spread = frames.backend.xp.sqrt(self._mean + floor)  # as of photon noise
+        self._alike = alike
         self._plain: Errors | None = None
 
     def compare(self, predicted: Predicted) -> Prediction:
@@ -154,7 +160,7 @@ class HiddenZones:
             parts.append(some)
         loss, fine, coarse, counts = to_host(xp.concat(tables, axis=1)).astype(float)
         common = to_host(xp.concat(self._covariances(total / xp.sqrt(seen + 1e-30)))) / len(loss)
-        common = common * is_estimate
+        common = common * (is_estimate and self._alike)
         return Errors(loss, fine - common[0], coarse - common[1]), counts, parts
 
     def _covariances(self, errors: Array) -> list[Array]:

@@ -14,9 +14,9 @@ import sparta_gpu as sg
 from bench import harness, scan_scenes
 from bench.scan_scenes import NEAR_OPTICS, object_error
 from sparta_gpu.arrays.backend import HOST, to_host
-from sparta_gpu.instruments.ptychography.orientation import describe, turn
 from sparta_gpu.instruments.ptychography.raster import find_lattice
 from sparta_gpu.instruments.ptychography.reconstruction import OBJECT_BYTES
+from sparta_gpu.instruments.series.axes import describe, turn
 from sparta_gpu.operators.scan import Scan
 from sparta_gpu.runtime.frame_stream import FrameReader, RawFrames
 
@@ -192,6 +192,15 @@ def test_a_real_camera():
     assert result.predict().max() <= level and np.array_equal(frames, before)
 
 
+def test_dark_levels_that_differ_between_frames_are_fitted():
+    scan, rng = simulate(), np.random.default_rng(0)
+    levels = rng.uniform(10, 60, 64)
+    frames = scan.frames + rng.poisson(levels[:, None, None], scan.frames.shape)
+    result = sg.ptychography(frames, scan.reported, detector=sg.Detector(dark="fit"))
+    found = result.fitted["dark"] + np.median(result.fitted["background"])
+    assert np.abs(found - levels).max() < 4 and error(result, scan) < 0.03
+
+
 def test_dim_light_is_fitted_without_bias():
     scan = simulate(photons=2000, across=12)
     result = sg.ptychography(scan.frames, scan.reported)
@@ -350,7 +359,6 @@ FRAMES, PLACES = np.ones((6, 8, 8)), np.arange(12.0).reshape(6, 2)
         (FRAMES, PLACES, {"modes": 0}, "modes must be"),
         (FRAMES, PLACES, {"valid": np.ones((3, 3), bool)}, "does not broadcast"),
         (FRAMES, PLACES, {"signal": "real"}, "complex transmittance"),
-        (FRAMES, PLACES, {"detector": sg.Detector(dark="fit")}, "not supported"),
         (FRAMES, PLACES, {"offset": 1}, "takes no 'offset'"),
         (FRAMES, PLACES, {"max_memory": 1000}, "max_memory allows"),
     ],

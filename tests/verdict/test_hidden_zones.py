@@ -55,7 +55,7 @@ def scores(counts, predict):
     frames = FrameSet(HOST, psi.__getitem__, members, SIDE**2, 9, zones, hidden)
     guess = predict(~frames.is_hidden(members).reshape(counts.shape)).reshape(COUNT, -1)
     return [
-        HiddenZones(frames, counts.mean(axis=0), 0, shown).compare([(members, guess)])
+        HiddenZones(frames, counts.mean(axis=0), 0, shown=shown).compare([(members, guess)])
         for shown in (False, True)
     ]
 

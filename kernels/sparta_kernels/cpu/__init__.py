@@ -291,6 +291,7 @@ class CpuKernels(PortableKernels):
         amplitudes: Array,
         rows: Array,
         weights: Array,
+        darks: Array,
         background: Array,
         tallies: Array | None,
         photon: float,
@@ -298,8 +299,8 @@ class CpuKernels(PortableKernels):
     ) -> tuple[Array, Array | None, Array]:
         fields, real = packed(fields), amplitudes.dtype.type
         kept = np.empty((1, 1, 1), real) if tallies is None else (tallies := packed(tallies))
-        given, count = map(packed, (amplitudes, rows, weights, background)), len(rows)
-        scratch, sums = np.empty((count, 2, scanning.CHUNK), real), np.zeros(count, real)
+        given, count = map(packed, (amplitudes, rows, weights, darks, background)), len(rows)
+        scratch, sums = np.empty((count, 2, scanning.CHUNK), real), np.zeros((count, 3), real)
         rest = kept, real(photon), real(scale**2), scratch, sums
         spread(scanning.amplitude_step, count, 16 * fields.size, _as_real(fields), *given, *rest)
         return fields, tallies, sums

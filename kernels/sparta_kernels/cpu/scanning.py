@@ -46,14 +46,15 @@ def _filter(taps: Array, values: Array, stride: int, out: Array) -> None:
 
 @formulas.inline
 def _misfits(
-    light: Array, psi: Array, glow: Array, gain: float, photon: float, bends: Array
+    light: Array, psi: Array, glow: Array, dark: float, gain: float, photon: float, bends: Array
 ) -> Any:
-    """Replaces `light` by the gradient over the field, and returns the error."""
-    loss = ZERO
+    """Replaces `light` by the gradient over the field, and returns the three sums."""
+    loss = slope = curvature = ZERO
     for i in range(psi.size):
-        light[i], bends[i], error = formulas.mode_misfit(gain * light[i] + glow[i], psi[i], photon)
-        loss += error
-    return loss
+        share, bend, error = formulas.mode_misfit(gain * light[i] + glow[i] + dark, psi[i], photon)
+        light[i], bends[i] = share, bend
+        loss, slope, curvature = loss + error, slope + share, curvature + bend
+    return loss, slope, curvature
 
 
 @bare_kernel
@@ -64,6 +65,7 @@ def amplitude_step(
     amplitudes: Array,
     rows: Array,
     weights: Array,
+    darks: Array,
     background: Array,
     tallies: Array,
     photon: float,
@@ -80,9 +82,9 @@ def amplitude_step(
             for mode in range(fields.shape[1]):
                 _add_power(fields[b, mode, 2 * start :], shares)
             if photon > ZERO:
-                loss = _misfits(shares, psi, background[start:], gain, photon, bends)
+                terms = _misfits(shares, psi, background[start:], darks[b], gain, photon, bends)
             else:  # compiled without Poisson's terms
-                loss = _misfits(shares, psi, background[start:], gain, ZERO, bends)
+                terms = _misfits(shares, psi, background[start:], darks[b], gain, ZERO, bends)
             if tallies.shape[1] == 2:
                 _add_scaled(weight, shares, tallies[b, 0, start:])
                 _add_scaled(weight, bends, tallies[b, 1, start:])
@@ -94,7 +96,8 @@ def amplitude_step(
                         factor * pairs[2 * i],
                         factor * pairs[2 * i + 1],
                     )
-            sums[b] += loss
+            for column in range(3):
+                sums[b, column] += terms[column]
 
 
 @bare_kernel

@@ -272,6 +272,7 @@ class CudaKernels(PortableKernels):
         amplitudes: Array,
         rows: Array,
         weights: Array,
+        darks: Array,
         background: Array,
         tallies: Array | None,
         photon: float,
@@ -279,14 +280,14 @@ class CudaKernels(PortableKernels):
     ) -> tuple[Array, Array | None, Array]:
         real = _real(fields)
         kept = self._empty((1, 1, 1), real) if tallies is None else tallies
-        arrays = self._packed(fields, amplitudes, rows, weights, background, kept)
+        arrays = self._packed(fields, amplitudes, rows, weights, darks, background, kept)
         tasks, tile = self._short_tiles(len(rows), len(background))
-        sums = self._empty((tasks, 1), real)
+        sums = self._empty((tasks, 3), real)
         self.launch(
             scanning.amplitude_step, tasks, *arrays, real(photon), real(scale**2), tile, sums
         )
-        errors = sums.reshape(len(rows), -1).sum(axis=1)
-        return arrays[0], None if tallies is None else arrays[-1], errors
+        table = sums.reshape(len(rows), -1, 3).sum(axis=1)
+        return arrays[0], None if tallies is None else arrays[-1], table
 
     def exit_waves(
         self, x: Array, probes: Array, corners: Array, taps: Array

@@ -23,6 +23,7 @@ def amplitude_step(
     amplitudes: Array,
     rows: Array,
     weights: Array,
+    darks: Array,
     background: Array,
     tallies: Array,
     photon: float,
@@ -33,20 +34,22 @@ def amplitude_step(
     shared = cuda.shared.array(MAX_THREADS, sums.dtype)
     for task in my_tasks(tasks):
         b, start, stop = locate(task, fields.shape[2], tile)
-        loss, weight = ZERO, weights[b]
+        loss, slope, curvature, weight = ZERO, ZERO, ZERO, weights[b]
         for i in my_share(start, stop):
             light = ZERO
             for mode in range(fields.shape[1]):
                 light += formulas.power(fields[b, mode, i])
-            light, psi = gain * light + background[i], amplitudes[rows[b], i]
+            light, psi = gain * light + background[i] + darks[b], amplitudes[rows[b], i]
             share, bend, error = formulas.mode_misfit(light, psi, photon)
             if tallies.shape[1] == 2:
                 tallies[b, 0, i] += weight * share
                 tallies[b, 1, i] += weight * bend
             for mode in range(fields.shape[1]):
                 fields[b, mode, i] *= gain * weight * share
-            loss += error
+            loss, slope, curvature = loss + error, slope + share, curvature + bend
         add_up(shared, loss, sums, task, 0)
+        add_up(shared, slope, sums, task, 1)
+        add_up(shared, curvature, sums, task, 2)
 
 
 @kernel

@@ -14,10 +14,11 @@ from ...files.stack import Sliceable
 from ...result import Result, warn_of_failures
 from ...runtime.frame_stream import RawFrames, sliceable
 from ...tuning import Scans
-from ..base import check_series_options, refuse_colour
+from ..base import refuse_colour
+from ..series.axes import usual_step
+from ..series.instrument import check_series_options
 from .geometry import Optics, check_optics
 from .instrument import Ptychography
-from .orientation import usual_step
 
 MIN_SIDE = 8  # pixels of a frame
 MAX_STEP = 8  # windows; positions that are further apart than this are in another unit

@@ -15,7 +15,6 @@ import numpy as np
 from ... import tuning
 from ...arrays.backend import Array, to_host
 from ...operators.scan import Scan
-from .gauge import beam_light
 from .geometry import PLANE
 from .reconstruction import Reconstruction
 from .starts import centre_of, offsets_from
@@ -31,7 +30,7 @@ class Step(NamedTuple):
 def find_steps(one: Reconstruction) -> tuple[Step | None, Step | None]:
     """The step with a warp, and that in the focus alone. None stands for a negligible one."""
     A, limits, probes = one.scan, tuning.Distortion, to_host(one.scan.probes)
-    light, spectra = beam_light(one), np.fft.fft2(probes)
+    light, spectra = one.beam_light(), np.fft.fft2(probes)
     places = np.indices(A.window, float)
     places -= np.sum(places * light, axis=(1, 2), keepdims=True) / light.sum()
     centre = centre_of(np.sum(np.abs(spectra) ** 2, axis=0))
@@ -79,7 +78,10 @@ def _normal_equations(
     for some in np.split(members, range(size, len(members), size)):
         windows = A._with_parameters(**A._frame_parameters(some.tolist())).interpolation()
         fields = A.scale * A.to_detector(exit_waves(x, A.probes, *windows)[1])
-        modulus = xp.sqrt(xp.sum(backend.kernels.power(fields), axis=1) + background + 1e-30)
+        darks = xp.take(one.state.darks, backend.array(some))[:, None, None]
+        modulus = xp.sqrt(
+            xp.sum(backend.kernels.power(fields), axis=1) + background + darks + 1e-30
+        )
         psi = xp.reshape(frames.amplitudes(some), modulus.shape)
         used = xp.astype(psi >= 0, psi.dtype)
         back = xp.conj(fields) * (A.scale * used / modulus)[:, None, ...]
@@ -108,7 +110,7 @@ def take_step(one: Reconstruction, step: Step) -> Reconstruction:
     from scipy.ndimage import affine_transform
 
     A, backend, probes = one.scan, one.data.backend, to_host(one.scan.probes)
-    light, corners = beam_light(one), to_host(A.positions)
+    light, corners = one.beam_light(), to_host(A.positions)
     middle = corners.mean(axis=0)
     fixed = middle + np.sum(np.indices(A.window) * light, axis=(1, 2)) / light.sum()
     back = np.linalg.inv(np.eye(2) + step.warp)

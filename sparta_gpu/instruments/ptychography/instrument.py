@@ -8,29 +8,37 @@ from typing import Any
 import numpy as np
 
 from ... import tuning
-from ...arrays.backend import Array, Backend, to_host
+from ...arrays.backend import Backend, to_host
 from ...operators.scan import Scan
 from ...problem.detector.response import FIT
 from ...problem.frame_set import FrameSet
 from ...problem.priors.chosen import FixedVariation
-from ...problem.priors.penalties import Unpenalised
-from ...result import Result, predicting
+from ...result import Result
 from ...runtime.frame_stream import FrameReader, RawFrames
 from ...runtime.progress import Monitor
-from ...runtime.readings import NOTE
-from ...runtime.request import check_request
 from ...solvers.loop import Run
 from ...verdict.criteria import SUCCESSES
-from ..base import CHOSEN, SeriesInstrument, Snapshots
-from . import plan, snapshot
+from ..base import CHOSEN
+from ..series.axes import neighbours
+from ..series.fit import FrameModel
+from ..series.gauge import tilt
+from ..series.instrument import (
+    SeriesInstrument,
+    Snapshots,
+    all_frames,
+    check_series_request,
+    names_a_prior,
+)
+from ..series.stages import Solution, Stage
+from . import plan
 from .figure import draw_scan
 from .gauge import standard_form
 from .geometry import Optics
-from .judgement import judge, listed, notes_on_scan
-from .orientation import NEIGHBOURS, neighbours
-from .reconstruction import Data, Reconstruction, predict_frames, usual
+from .judgement import judge, notes_on_scan
+from .orientation import NEIGHBOURS
+from .reconstruction import Data, Reconstruction, usual
 from .resolution import half_period, ring_correlation
-from .starts import centre_of, offsets_from, tilt
+from .starts import centre_of, offsets_from
 from .trials import Trials
 
 ANY_SHAPE = 1 << 20, 1 << 20  # stands for the object's, which the trials decide
@@ -52,24 +60,12 @@ class Ptychography(SeriesInstrument):
         **settings: Any,
     ) -> None:
         """The positions and the probe have been checked. A `prior` of False means none."""
-        if settings.get("signal") not in (None, "complex", "phase"):
-            raise ValueError(
-                'a scan shows a complex transmittance; signal must be "complex" or "phase"'
-            )
-        chooses = all(settings.get(name) is None for name in ("prior", "k", "basis"))
-        if chooses or settings.get("prior") is False:
-            settings["prior"] = Unpenalised()
         beam = np.empty((1, *raw.shape[1:]), np.complex64)
         A = Scan(ANY_SHAPE, beam, positions, positions[:, 0])
-        request = check_request(A, np.dtype(np.float32), **{"measured": "intensity"} | settings)
-        if request.detector is not None and request.detector.dark == FIT:
-            raise ValueError(
-                'dark="fit" is not supported for a scan. A background that all frames share is '
-                "fitted anyway; give levels that differ between them as one number per frame"
-            )
+        request = check_series_request(A, settings)
         super().__init__(raw, request, device, max_memory)
         self.positions, self.optics, self.resolution = positions, optics, resolution
-        self.given = plan.Given(probe, modes, None if chooses else request.prior)
+        self.given = plan.Given(probe, modes, request.prior if names_a_prior(settings) else None)
 
     def settings(self) -> dict[str, Any]:
         own = {"modes": self.given.modes, "probe_given": self.given.probes is not None}
@@ -81,25 +77,19 @@ class Ptychography(SeriesInstrument):
         reader, frames, max_batch = self.open_frames(backend)
         data, part = plan.hide_quadrants(self._data(reader, frames, max_batch), self.request.seed)
         run, trials = Run(1, self.request.max_iter, monitor), Trials(monitor.counting_only())
-        if snapshots is not None and (stored := snapshots.load_state()) is not None:
-            stage, run.histories[0] = snapshot.unpack(stored, data, self.given.prior)
-        else:
+
+        def begin() -> Stage:
             monitor.describe("finding the probe")
             stage = plan.choose(data, part, self.given, trials)
+            monitor.describe("recovering")
+            return stage
 
-        def keep(stage: plan.Stage) -> None:
-            if snapshots is not None and snapshots.is_due():
-                latest = float(stage.reconstruction.state.residual[0])  # not in the history yet
-                snapshots.save_state(snapshot.pack(stage, [*run.histories[0], latest]))
-
-        monitor.describe("recovering")
-        solution = plan.complete(stage, run, keep)
-        one, curves = solution.reconstruction, None
-        one.data.frames.release()
+        restore = partial(Reconstruction.restore, data, self.given.prior)
+        solution, curves = self.complete(run, snapshots, begin, restore), None
         if self.resolution:
             monitor.describe("solving two half scans")
-            curves = ring_correlation(one, trials)
-        return self._finish(reader, solution, np.array(run.histories[0]), curves)
+            curves = ring_correlation(solution.fit, trials)
+        return self._finish(reader, solution, run, curves)
 
     def _data(self, reader: FrameReader, frames: FrameSet, max_batch: int) -> Data:
         """Without the frames that are blank, as when a shutter stayed closed."""
@@ -128,19 +118,11 @@ class Ptychography(SeriesInstrument):
             ),
         )
 
-    def _finish(
-        self, reader: FrameReader, solution: plan.Solution, history: np.ndarray, curves: Any
-    ) -> Result:
-        one, (status, message) = solution.reconstruction, judge(solution)
+    def _finish(self, reader: FrameReader, solution: Solution, run: Run, curves: Any) -> Result:
+        one, (status, message) = solution.fit, judge(solution)
         (x, probes, lit), A, pixel = standard_form(one), one.scan, np.array(one.geometry.pixel)
-        corners, gains, used = self._for_all_frames(one)
-        notes = reader.notes + notes_on_scan(one, self.given.probes is not None) * (
-            status in SUCCESSES
-        )
-        if not used.all():
-            notes.append(
-                f"No usable light shows in {listed(np.flatnonzero(~used))}, so they were left out."
-            )
+        corners, count = self._all_corners(one), len(self.positions)
+        notes = notes_on_scan(one, self.given.probes is not None) * (status in SUCCESSES)
         fitted: dict[str, Any] = {}
         if not one.geometry.is_near:
             centre, note = _pattern_centre(one.data.mean)
@@ -153,47 +135,41 @@ class Ptychography(SeriesInstrument):
             "orientation": one.correction,
             "pixel": pixel,
             "lit": lit,
-            "exposure": np.where(used, gains**2, np.nan),
+            "exposure": all_frames(one, count, A.gains, np.nan) ** 2,
             "background": to_host(one.state.background).reshape(A.frame) * reader.unit,
             "weight": one.prior.weight if isinstance(one.prior, FixedVariation) else 0.0,
-            "held_out": solution.prediction.unexplained,
+            "held_out": solution.hidden.unexplained,
         }
         if curves is not None:
             fitted |= {"ring_correlation": curves, "resolution": half_period(curves) * pixel.mean()}
-        result = Result(
-            x=self.home.array(x.astype(np.complex64)),
-            success=status in SUCCESSES,
-            status=status.value,
-            message=NOTE.join([message, *notes]),
-            residual=float(one.state.residual[0]),
-            iterations=len(history),
-            k=self.request.k or int(lit.sum()),
-            history=history,
-            device=A.backend.name,
-            kernels=A.backend.kernels.name,
-            settings=self.settings(),
-            fitted=fitted,
+        if self.request.detector is not None and self.request.detector.dark == FIT:
+            fitted["dark"] = all_frames(one, count, one.state.darks, np.nan) * reader.unit
+        result = self.result(
+            reader, one, run, status, [message, *notes], x=x, k=int(lit.sum()), fitted=fitted
         )
-        given = (A.backend.array(values, np.float32) for values in (corners, gains))
-        whole = A._with_parameters(positions=A.confined(next(given)), gains=next(given))
-        frames = partial(_intensities, whole, one.x, one.state.background, one.batch)
-        return predicting(result, lambda _: self.raw_readings(reader, frames))
+        places, gains, darks = (
+            A.backend.array(values, np.float32)
+            for values in (
+                corners,
+                all_frames(one, count, A.gains, 1),
+                all_frames(one, count, one.state.darks, 0),
+            )
+        )
+        whole = A._with_parameters(positions=A.confined(places), gains=gains)
+        return self.predicting(
+            result, reader, FrameModel(whole, one.x, one.state.background, darks), one.batch
+        )
 
-    def _for_all_frames(self, one: Reconstruction) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The corners and gains of the frames that were left out too, and which were used."""
+    def _all_corners(self, one: Reconstruction) -> np.ndarray:
+        """Also those of the frames that were left out."""
         numbers, fitted = one.data.frames.numbers, to_host(one.scan.positions)
-        corners, gains = self.positions @ one.mapping.T, np.ones(len(self.positions))
+        corners = self.positions @ one.mapping.T
         corners += np.mean(fitted - corners[numbers], axis=0)
-        corners[numbers], gains[numbers] = fitted, to_host(one.scan.gains)
-        return corners, gains, np.isin(np.arange(len(gains)), numbers)
+        corners[numbers] = fitted
+        return corners
 
     def draw(self, result: Result) -> Any:
         return draw_scan(result, self.positions, self.optics.unit if self.optics else None)
-
-
-def _intensities(A: Scan, x: Array, background: Array, most: int, block: slice) -> Array:
-    xp, parts = A.backend.xp, predict_frames(A, x, background, np.r_[block], most)
-    return xp.reshape(xp.concat([light for _, light in parts]), (-1, *A.frame))
 
 
 def _pattern_centre(mean: np.ndarray) -> tuple[np.ndarray, str]:

@@ -6,23 +6,14 @@ import numpy as np
 
 from ... import tuning
 from ...arrays.backend import to_host
-from ...solvers.loop import StopReason
 from ...verdict.criteria import Status
+from ..series.axes import describe, nearest_orthogonal
+from ..series.instrument import CUT_SHORT, listed
+from ..series.stages import Solution
 from .gauge import overlap
-from .orientation import describe, nearest_orthogonal
-from .plan import Solution
 from .reconstruction import Reconstruction
 
-MAX_LISTED = 8  # frames in a note
 BROAD_PHASE = " The frames say little about features of the phase that are far wider than a fringe."
-CUT_SHORT = {
-    StopReason.STOPPED: (Status.STOPPED, "Stopped by the callback."),
-    StopReason.OUT_OF_ITERATIONS: (
-        Status.MAX_ITER,
-        "Not finished: the limit on passes over the scan was reached. Raise max_iter.",
-    ),
-    StopReason.DIVERGED: (Status.DIVERGED, "Not recovered: the iteration diverged."),
-}
 CHECK = (
     "Check that the positions are in the order of the frames, and in the right unit: "
     "object pixels, or the unit of the wavelength, the pixel and the distance."
@@ -99,9 +90,3 @@ def notes_on_scan(one: Reconstruction, knew_probe: bool) -> list[str]:
             f"Nothing explains {listed(one.data.frames.numbers[bad])}, so they got little weight."
         )
     return notes
-
-
-def listed(numbers: np.ndarray) -> str:
-    """As in "3 frames (4, 17, 80)"."""
-    shown = ", ".join(map(str, numbers[:MAX_LISTED])) + ", …" * (len(numbers) > MAX_LISTED)
-    return f"{len(numbers)} of the frames ({shown})"

@@ -2,13 +2,10 @@
 
 1. Some frames hide a quadrant. On a compact part of the scan, `trials.py` chooses among the starts
    of `starts.py`, and then the prior's weight and the modes, by how well those are predicted.
-2. The whole scan is solved with shorter and shorter steps, and the hidden quadrants judge it.
-3. They are let back in for the last passes.
+2. The whole scan is solved in the stages of `series/stages.py`.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +14,11 @@ from ... import tuning
 from ...arrays.backend import to_host
 from ...problem.frame_set import NO_ZONE
 from ...problem.problem import Prior
-from ...solvers.loop import CUT_SHORT, Run, StopReason
-from ...verdict.hidden_zones import Prediction
+from ..series.stages import Stage
 from .gauge import without_ramp
-from .raster import without_raster_pattern
 from .reconstruction import Data, Reconstruction
 from .starts import Starts, centre_of, offsets_from
-from .trials import ALWAYS, Trials
+from .trials import Trials
 
 SAMPLED_FRAMES = 256  # whose contrast decides where the trials are made
 WARM_PASSES = 2  # on the object alone, when a whole scan starts with the probe of its part
@@ -37,22 +32,6 @@ class Given(NamedTuple):
     probes: np.ndarray | None = None
     modes: int | None = None
     prior: Prior | None = None
-
-
-class Stage(NamedTuple):
-    """How far the whole scan has come."""
-
-    reconstruction: Reconstruction
-    level: int = 0  # into `tuning.Minibatch.rates`
-    began: int = 0  # the state's count of passes when that rate was taken up
-    max_passes: int = tuning.Minibatch.max_passes  # at each rate
-
-
-class Solution(NamedTuple):
-    reconstruction: Reconstruction
-    prediction: Prediction  # of the hidden readings
-    fit: Prediction  # of the others in their frames
-    stop_reason: StopReason
 
 
 def hide_quadrants(data: Data, seed: int) -> tuple[Data, np.ndarray]:
@@ -127,31 +106,3 @@ def _extend(part: Reconstruction, data: Data, trials: Trials) -> Reconstruction:
     whole = trials.advance(whole.with_steps(fits_probe=False).restarted(), WARM_PASSES)
     fitted = ("fits_probe", "fits_frames", "fits_gains", "fits_background")
     return whole.with_steps(**{name: getattr(part.steps, name) for name in fitted})
-
-
-def complete(stage: Stage, run: Run, keep: Callable[[Stage], None] | None) -> Solution:
-    """Solve the whole scan from this stage on. `keep` is given the stage after each pass."""
-    *rates, last = tuning.Minibatch.rates
-    one, reason = stage.reconstruction, StopReason.REACHED
-
-    fewest = round(tuning.Scans.first_passes * one.data.cheapness)
-    min_gain = tuning.Minibatch.min_gain / one.data.effort
-
-    def kept(stage: Stage, one: Reconstruction) -> None:
-        if keep is not None:
-            keep(stage._replace(reconstruction=one))
-
-    for rate in rates[stage.level :]:
-        # The slowest parts, such as the broad features of the phase, hardly show in the loss.
-        for passes, gain in ((fewest * (rate == rates[0]), ALWAYS), (stage.max_passes, min_gain)):
-            left = stage.began + min(passes, stage.max_passes) - one.state.passes
-            one, reason = one.descend(run, rate, left, gain, partial(kept, stage))
-        if reason in (*CUT_SHORT, StopReason.DIVERGED):
-            return Solution(one, one.predict_hidden(), one.predict_shown(), reason)
-        one = one.restarted()
-        stage = stage._replace(level=stage.level + 1, began=one.state.passes)
-    prediction, fit = one.predict_hidden(), one.predict_shown()
-    one.data.frames.release()
-    one = replace(one, data=replace(one.data, frames=one.data.frames.revealed()))
-    one, reason = without_raster_pattern(one).descend(run, last, stage.max_passes)
-    return Solution(one, prediction, fit, reason)

@@ -7,10 +7,7 @@ periods, so all of that pattern is given to the probe.
 
 import numpy as np
 
-from ...arrays.backend import to_host
-from .gauge import lit_region
-from .orientation import neighbours
-from .reconstruction import Reconstruction
+from ..series.axes import neighbours
 
 REGULAR = 0.04  # of a step: with more scatter about the lattice, the frames decide the pattern
 MIN_CELLS = 25  # with fewer, the mean over the cells still shows the object
@@ -38,13 +35,13 @@ def find_lattice(positions: np.ndarray) -> np.ndarray | None:
     return basis if scatter < REGULAR else None
 
 
-def without_raster_pattern(one: Reconstruction) -> Reconstruction:
+def without_raster_pattern(
+    x: np.ndarray, probes: np.ndarray, corners: np.ndarray, basis: np.ndarray, lit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The object and the probes, for windows at these corners on a lattice with this basis."""
     from scipy import ndimage
 
-    A, backend = one.scan, one.data.backend
-    if not one.steps.fits_probe or (basis := find_lattice(to_host(A.positions))) is None:
-        return one
-    x, lengths = to_host(one.x), np.linalg.norm(basis, axis=1)
+    lengths = np.linalg.norm(basis, axis=1)
     shape, cells = np.ceil(BINS * lengths).astype(int), np.linalg.inv(basis)
 
     def bins_of(size: tuple[int, ...], corner: np.ndarray) -> np.ndarray:
@@ -56,7 +53,7 @@ def without_raster_pattern(one: Reconstruction) -> Reconstruction:
         return np.asarray(rows * shape[1] + columns)
 
     # Against its surroundings, so that neither a ramp nor a thick object cancels the mean.
-    around, lit = ndimage.gaussian_filter(x, lengths.max() / 2), lit_region(one)
+    around = ndimage.gaussian_filter(x, lengths.max() / 2)
     bins, values = bins_of(x.shape, np.zeros(2)), (x * around.conj())[lit]
     real, imaginary, weights = (
         ndimage.gaussian_filter(
@@ -66,8 +63,5 @@ def without_raster_pattern(one: Reconstruction) -> Reconstruction:
     )
     pattern = (real + 1j * imaginary + 1e-30) / (weights + 1e-30)
     pattern = (pattern / np.average(pattern, weights=weights)).astype(np.complex64)
-    corners = to_host(A.positions).astype(float)
     turns = np.angle(np.exp(2j * np.pi * corners @ cells).sum(axis=0)) / (2 * np.pi)
-    probes = to_host(A.probes) * pattern[bins_of(A.window, turns @ basis)]
-    z = one.problem.model.from_signal(backend.array((x / pattern[bins])[None], np.complex64))
-    return one.with_probes(probes).with_state(z=z).restarted()
+    return x / pattern[bins], probes * pattern[bins_of(probes.shape[1:], turns @ basis)]

@@ -1,52 +1,42 @@
 """A reconstruction in progress, of a whole scan or of a part, and what can be asked of it."""
 
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from ... import tuning
-from ...arrays.backend import Array, Backend, to_host
+from ...arrays.backend import to_host
 from ...operators.scan import Scan
-from ...problem.frame_set import FrameSet
+from ...problem.detector.response import FIT
+from ...problem.priors.chosen import FixedVariation
 from ...problem.priors.penalties import Unpenalised
-from ...problem.problem import Prior, Problem
+from ...problem.problem import Prior
 from ...runtime.memory import free_host_memory, size_text
 from ...runtime.normalise import streamed_problem
-from ...runtime.request import Request
 from ...solvers import minibatch
-from ...solvers.loop import Run, StopReason
-from ...solvers.minibatch import Descent, MinibatchState, Peers
-from ...verdict.hidden_zones import HiddenZones, Prediction
+from ...solvers.minibatch import Descent, Peers
+from ...verdict.hidden_zones import HiddenZones
+from ..series.axes import neighbours
+from ..series.fit import SeriesData, SeriesFit
 from .geometry import Geometry, Optics
-from .orientation import NEIGHBOURS, neighbours
+from .orientation import NEIGHBOURS
+from .raster import find_lattice, without_raster_pattern
 from .steps import ScanSteps
 
 FAINT = 1e-3  # of the usual light; where there is less, the object starts as 1
+STEPS = "nominal", "velocity"
+STEP_SETTINGS = "light", "brightness", "fits_probe", "fits_frames", "fits_gains", "fits_background"
 OBJECT_BYTES = 150  # per pixel, at the peak
 
 
-@dataclass(frozen=True, eq=False)
-class Data:
-    """A scan's usable frames. Intensities are in units that make their mean 1."""
-
-    request: Request
-    frames: FrameSet
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Data(SeriesData):
     positions: np.ndarray  # (J, 2), as reported, less their mean
-    exposures: np.ndarray  # (J,), as given
-    totals: np.ndarray  # (J,): the light in each frame
     mean: np.ndarray  # (H, W): the mean frame, with its gaps filled
     optics: Optics | None
-    photon: float  # the intensity of one count if the likelihood is Poisson's, or else 0
-    max_batch: int  # frames times modes that there is memory for
     pace: float = 1.0  # multiplies the length of every step
-
-    @property
-    def backend(self) -> Backend:
-        return self.frames.backend
 
     @property
     def effort(self) -> float:
@@ -59,9 +49,8 @@ class Data:
         readings = len(self.frames) * self.frames.pixels
         return min(tuning.Scans.trial_readings / readings, tuning.Scans.max_effort)
 
-    @cached_property
-    def zones(self) -> HiddenZones:
-        return HiddenZones(self.frames, self.mean, self.photon)
+    def scorer(self, shown: bool) -> HiddenZones:
+        return HiddenZones(self.frames, self.mean, self.photon, shown=shown)
 
     def select(self, members: np.ndarray) -> "Data":
         parts = {
@@ -86,12 +75,10 @@ def usual(light: np.ndarray) -> float:
     return float(np.sum(light.astype(float) ** 2) / np.sum(light, dtype=float))
 
 
-@dataclass(frozen=True, eq=False)
-class Reconstruction:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reconstruction(SeriesFit):
     data: Data
     geometry: Geometry
-    prior: Prior
-    state: MinibatchState
 
     @classmethod
     def begin(cls, data: Data, geometry: Geometry, mapping: np.ndarray, probes: np.ndarray) -> Self:
@@ -136,7 +123,7 @@ class Reconstruction:
         problem = streamed_problem(data.request, A, Unpenalised(), data.frames, data.totals)
         z = problem.model.from_signal(backend.array(x[None], np.complex64))
         state = minibatch.begin(problem, data.frames, z, steps)
-        return cls(data, geometry, Unpenalised(), state)
+        return cls(data=data, geometry=geometry, prior=Unpenalised(), state=state)
 
     @property
     def steps(self) -> ScanSteps:
@@ -147,14 +134,9 @@ class Reconstruction:
     def scan(self) -> Scan:
         return self.steps.scan
 
-    @cached_property
-    def problem(self) -> Problem:
-        data = self.data
-        return streamed_problem(data.request, self.scan, self.prior, data.frames, data.totals)
-
     @property
-    def x(self) -> Array:
-        return self.problem.signals(self.state.z)[0, ...]
+    def operator(self) -> Scan:
+        return self.steps.scan
 
     @property
     def mapping(self) -> np.ndarray:
@@ -168,72 +150,82 @@ class Reconstruction:
         """From the reported positions to the fitted ones, in the same unit."""
         return self.mapping * np.array(self.geometry.pixel)[:, None]
 
-    def with_state(self, **changes: Any) -> Self:
-        return replace(self, state=self.state._replace(**changes))
-
-    def with_steps(self, **changes: Any) -> Self:
-        return self.with_state(steps=replace(self.steps, **changes))
-
     def with_probes(self, probes: np.ndarray) -> Self:
         given = self.data.backend.array(probes, np.complex64)
         return self.with_steps(scan=self.scan._with_parameters(probes=given))
 
     def restarted(self) -> Self:
-        """Ready for a descent at another rate, or under another prior."""
         xp, light = self.data.backend.xp, self.data.backend.kernels.power(self.x)
-        one = self.with_steps(brightness=float(xp.sum(light**2) / xp.sum(light)))
-        return replace(one, state=minibatch.restart(self.problem, one.state))
+        brightness = float(xp.sum(light**2) / xp.sum(light))
+        return super().restarted().with_steps(brightness=brightness)
 
-    def descend(
-        self,
-        run: Run,
-        rate: float,
-        passes: float = tuning.Minibatch.max_passes,
-        min_gain: float = tuning.Minibatch.min_gain,
-        after_pass: Callable[[Self], None] | None = None,
-    ) -> tuple[Self, StopReason]:
-        """A descent that diverges changes nothing."""
-        data, steps = self.data, self.steps
-        descent = Descent(
+    def revealed(self) -> Self:
+        one, A = super().revealed(), self.scan
+        if (
+            not self.steps.fits_probe
+            or (basis := find_lattice(corners := to_host(A.positions))) is None
+        ):
+            return one
+        x, probes = without_raster_pattern(
+            to_host(self.x), to_host(A.probes), corners, basis, self.lit()
+        )
+        z = self.problem.model.from_signal(self.data.backend.array(x[None], np.complex64))
+        return one.with_probes(probes).with_state(z=z).restarted()
+
+    def beam_light(self) -> np.ndarray:
+        """Σ |probe|², shape (height, width)."""
+        return np.asarray(np.sum(np.abs(to_host(self.scan.probes)) ** 2, axis=0))
+
+    def lit(self) -> np.ndarray:
+        light = light_map(self.scan.in_shape, to_host(self.scan.positions), self.beam_light())
+        return np.asarray(light > tuning.Scans.lit * usual(light))
+
+    @property
+    def pacing(self) -> tuple[int, float]:
+        fewest = round(tuning.Scans.first_passes * self.data.cheapness)
+        return fewest, tuning.Minibatch.min_gain / self.data.effort
+
+    def descent(self, rate: float) -> Descent:
+        data, steps, camera = self.data, self.steps, self.data.request.detector
+        fits_dark = steps.fits_frames and camera is not None and camera.dark == FIT
+        return Descent(
             *(data.frames, self.batch, rate * data.pace),
             fits_background=steps.fits_frames and steps.fits_background,
             peers=steps.peers if steps.fits_frames else None,
             photon=data.photon,
-            min_gain=min_gain,
+            dark_rates=0 * self.state.darks + tuning.Minibatch.dark_rate if fits_dark else None,
         )
-
-        def observer(state: MinibatchState) -> None:
-            if after_pass is not None:
-                after_pass(replace(self, state=state))
-
-        state, reason = minibatch.descend(self.problem, run, self.state, descent, passes, observer)
-        return self if reason is StopReason.DIVERGED else replace(self, state=state), reason
 
     @property
     def batch(self) -> int:
-        fitting = max(1, self.data.max_batch // self.scan.probes.shape[0])
-        return min(minibatch.batch_size(len(self.data.frames)), fitting)
+        return min(super().batch, max(1, self.data.max_batch // self.scan.probes.shape[0]))
 
-    def intensities(self, members: np.ndarray) -> Iterator[tuple[np.ndarray, Array]]:
-        """What these frames are predicted to be, (frames, pixels), a few at a time."""
-        return predict_frames(self.scan, self.x, self.state.background, members, self.batch)
+    def stored(self) -> dict[str, Any]:
+        arrays = {name: getattr(self.steps, name) for name in STEPS + STEP_SETTINGS}
+        if isinstance(self.prior, FixedVariation):
+            arrays["variation"] = self.prior.weight, self.prior.size
+        shape = {"shape": self.scan.in_shape}
+        return arrays | self.scan._parameter_values() | self.geometry._asdict() | shape
 
-    def predict_hidden(self) -> Prediction:
-        return self.data.zones.compare(self.intensities(self.data.zones.members))
-
-    def predict_shown(self) -> Prediction:
-        """The other readings of the frames that hide a zone."""
-        zones = HiddenZones(self.data.frames, self.data.mean, self.data.photon, shown=True)
-        return zones.compare(self.intensities(zones.members))
-
-
-def predict_frames(
-    A: Scan, x: Array, background: Array, members: np.ndarray, size: int
-) -> Iterator[tuple[np.ndarray, Array]]:
-    """The intensities of `size` frames at a time, each time with their numbers."""
-    for some in np.split(members, range(size, len(members), size)):
-        light = A.intensities(x, some.tolist())
-        yield some, A.backend.xp.reshape(light, (len(some), -1)) + background
+    @classmethod
+    def restore(cls, data: Data, prior: Prior | None, arrays: dict[str, np.ndarray]) -> Self:
+        """From what was `stored`. `prior` is the caller's, if there is one."""
+        pixel, margins, shape = (
+            tuple(arrays[name].tolist()) for name in ("pixel", "margins", "shape")
+        )
+        magnification = float(arrays["magnification"]) if "magnification" in arrays else None
+        geometry = Geometry(pixel, magnification, margins)
+        one = cls.at(data, geometry, shape, arrays["positions"], arrays["probes"])
+        if "variation" in arrays:
+            weight, size = arrays["variation"].tolist()
+            prior = FixedVariation(weight, size=size)
+        scan, steps = (
+            {name: data.backend.array(arrays[name]) for name in names}
+            for names in (one.scan._parameter_values(), STEPS)
+        )
+        steps |= {name: arrays[name].item() for name in STEP_SETTINGS}
+        one = replace(one, prior=prior or Unpenalised())
+        return one.with_steps(scan=one.scan._with_parameters(**scan), **steps)
 
 
 def _linear_basis(positions: np.ndarray) -> np.ndarray:

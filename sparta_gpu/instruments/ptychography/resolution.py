@@ -9,7 +9,6 @@ import numpy as np
 
 from ... import tuning
 from ...arrays.backend import to_host
-from .gauge import lit_region
 from .reconstruction import Reconstruction
 from .trials import Trials
 
@@ -23,9 +22,7 @@ def ring_correlation(whole: Reconstruction, trials: Trials) -> np.ndarray:
 
     order = spatial.KDTree(whole.data.positions, leafsize=1).indices  # neighbours follow each other
     halves = [_solve_half(whole, np.sort(order[i::2]), trials) for i in (0, 1)]
-    inside = ndimage.binary_erosion(
-        ndimage.binary_fill_holes(lit_region(whole)), iterations=2 * TAPER
-    )
+    inside = ndimage.binary_erosion(ndimage.binary_fill_holes(whole.lit()), iterations=2 * TAPER)
     window = ndimage.gaussian_filter(inside.astype(np.float32), TAPER)
     total = max(float(window.sum()), 1.0)
     first, second = (fft.fft2((x - np.sum(x * window) / total) * window) for x in halves)
@@ -62,7 +59,10 @@ def _solve_half(whole: Reconstruction, members: np.ndarray, trials: Trials) -> n
     corners, gains = (to_host(values)[members] for values in (A.positions, A.gains))
     data = replace(data, exposures=gains**2)
     one = Reconstruction.at(data, whole.geometry, A.in_shape, corners, to_host(A.probes))
-    one = one.with_state(background=whole.state.background).with_steps(fits_probe=False)
+    one = one.with_state(
+        background=whole.state.background,
+        darks=data.backend.array(to_host(whole.state.darks)[members]),
+    ).with_steps(fits_probe=False)
     for rate in tuning.Minibatch.rates:
         one = trials.advance(one.restarted(), tuning.Scans.half_passes, rate)
     return to_host(one.x)

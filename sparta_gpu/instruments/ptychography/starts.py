@@ -9,9 +9,10 @@ import numpy as np
 from ... import tuning
 from ...arrays.backend import Array, to_host
 from ...arrays.binning import block_sums
+from ..series.axes import AS_GIVEN, MISTAKES, least_change, nearest_orthogonal, usual_step
+from ..series.gauge import tilt
 from . import orientation
 from .geometry import PLANE, Geometry
-from .orientation import AS_GIVEN, MISTAKES, least_change, nearest_orthogonal
 from .reconstruction import Data, usual
 
 MAX_PAIRS, PAIR_READINGS = 256, 1 << 22  # of frames that are correlated; large frames allow fewer
@@ -170,7 +171,7 @@ class Starts:
         """Without a focus, the beam is a plane wave if far-field windows would not overlap."""
         if (optics := self.optics) is not None:
             magnification = optics.magnification or 1.0
-            apart = orientation.usual_step(self.data.positions) > optics.far_window.min()
+            apart = usual_step(self.data.positions) > optics.far_window.min()
             if optics.needs_near_field(magnification, self.beam) and (
                 optics.magnification or apart
             ):
@@ -229,12 +230,6 @@ class Starts:
         )
         tilted = probes * tilt(self.frame, np.rint(apart) / self.frame)
         return tilted * math.sqrt(self.pattern.sum()) / np.linalg.norm(probes)
-
-
-def tilt(shape: tuple[int, ...], frequency: np.ndarray) -> np.ndarray:
-    """A plane wave of this frequency, in cycles per pixel, with a phase of zero in the middle."""
-    down, across = (f * (np.arange(n) - n // 2) for n, f in zip(shape, frequency, strict=True))
-    return np.exp(2j * np.pi * down)[:, None] * np.exp(2j * np.pi * across)
 
 
 def _resized(probes: np.ndarray, window: tuple[int, ...]) -> np.ndarray:

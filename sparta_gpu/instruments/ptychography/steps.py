@@ -63,7 +63,7 @@ class ScanSteps(FrameSteps):
         x, probes = x * growth, probes / growth
         steps = replace(self, scan=A._with_parameters(probes=probes))
         if self.fits_frames:
-            weights, losses = map(current.by_frame, ([current.weights], current.losses))
+            weights, losses = current.by_frame([current.weights]), current.sums()[:, 0]
             variance = xp.sum(weights * losses) / problem.readings.count
             steps = steps._move_frames(xp, current.by_frame(tables), weights, variance, rate)
         return model.from_signal(x[None, ...]), steps

@@ -13,12 +13,12 @@ from ...problem.detector.response import FIT
 from ...problem.priors.chosen import FixedVariation
 from ...solvers.loop import Observer, Run
 from ...verdict.hidden_zones import Prediction
+from ..series.stages import ALWAYS
 from .distortion import find_steps, take_step, with_mapping
 from .reconstruction import Data, Reconstruction
 from .starts import Round, Start
 
 TRIAL_RATE = tuning.Minibatch.rates[1]  # at the full rate, the noise of the steps hides small gains
-ALWAYS = -1.0  # as the least gain of a pass: no pass stops the descent
 
 
 class Trial(NamedTuple):

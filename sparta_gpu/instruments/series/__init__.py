@@ -1,0 +1,1 @@
+"""What the instruments share whose one signal has a long series of frames."""

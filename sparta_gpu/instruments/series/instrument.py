@@ -1,0 +1,210 @@
+"""The contract of an instrument whose frames are read block by block."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection
+from typing import Any, Protocol
+
+import numpy as np
+
+from ... import tuning
+from ...arrays import checks
+from ...arrays.backend import HOST, Array, Backend, backend_of, select, to_host
+from ...operators.protocol import Operator
+from ...problem.frame_set import FrameSet
+from ...problem.priors.penalties import Unpenalised
+from ...result import Result, predicting
+from ...runtime.dispatch import convert_estimates
+from ...runtime.frame_stream import FrameReader, RawFrames
+from ...runtime.memory import share_memory
+from ...runtime.progress import Monitor
+from ...runtime.readings import NOTE
+from ...runtime.request import Request, check_request
+from ...solvers.loop import Run, StopReason
+from ...verdict.criteria import SUCCESSES, Status
+from ..base import SETTINGS
+from . import stages
+from .fit import FrameModel, SeriesFit
+
+MAX_LISTED = 8  # frames in a note
+CUT_SHORT = {
+    StopReason.STOPPED: (Status.STOPPED, "Stopped by the callback."),
+    StopReason.OUT_OF_ITERATIONS: (
+        Status.MAX_ITER,
+        "Not finished: the limit on passes over the frames was reached. Raise max_iter.",
+    ),
+    StopReason.DIVERGED: (Status.DIVERGED, "Not recovered: the iteration diverged."),
+}
+
+
+class Snapshots(Protocol):
+    """Where a long solve keeps its state, as arrays by name."""
+
+    def is_due(self) -> bool: ...
+    def save_state(self, arrays: dict[str, Any]) -> None: ...
+    def load_state(self) -> dict[str, np.ndarray] | None: ...
+
+
+class SeriesInstrument(ABC):
+    """An instrument whose one signal has a long series of frames, which are read block by block.
+
+    A subclass defines `solve` and `draw`. Its result has the object's "pixel" in `fitted`.
+    """
+
+    def __init__(
+        self, raw: RawFrames, request: Request, device: str | None, max_memory: int | None
+    ) -> None:
+        self.raw, self.request, self.device, self.home = (
+            raw,
+            request,
+            device,
+            backend_of(raw.frames),
+        )
+        self.max_memory = None if max_memory is None else checks.whole("max_memory", max_memory, 1)
+
+    def settings(self) -> dict[str, Any]:
+        """What `Result.settings` holds. A run is resumed only if these are unchanged."""
+        return self.request.settings()
+
+    @abstractmethod
+    def solve(self, backend: Backend, monitor: Monitor, snapshots: Snapshots | None) -> Result:
+        """It goes on from the state in `snapshots`, if there is one."""
+
+    @abstractmethod
+    def draw(self, result: Result) -> Any:
+        """A Matplotlib figure."""
+
+    def run(
+        self, callback: Any = None, progress: bool = False, snapshots: Snapshots | None = None
+    ) -> Result:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function, not {callback!r}")
+        small = self.raw.shape[0] * self.raw.pixels * 4 < tuning.Budget.gpu_bytes
+        stays = self.device == "auto" and small and self.home.solver is HOST
+        backend = select("cpu" if stays else self.device, self.home)
+        callback = callback and convert_estimates(self.home, callback)
+        with Monitor(callback, progress) as monitor, backend.scope(), np.errstate(all="ignore"):
+            return self.solve(backend, monitor, snapshots)
+
+    def open_frames(self, backend: Backend) -> tuple[FrameReader, FrameSet, int]:
+        """Survey the frames. Also returns how many of their fields a mini-batch may hold."""
+        count, pixels, request = self.raw.shape[0], self.raw.pixels, self.request
+        shares = share_memory(backend, self.max_memory, pixels)
+        reader = FrameReader(self.raw, backend, request.detector, request.measured, shares.scratch)
+        if 2 * count > shares.frames:
+            frames = FrameSet(backend, reader.amplitudes, np.arange(count), pixels, shares.frames)
+        else:  # there is room for a second copy, which spares reading any frame again
+            frames = FrameSet.held(
+                backend, reader.amplitudes(np.arange(count)), shares.frames - count
+            )
+        return reader, frames, shares.fields
+
+    def complete(
+        self,
+        run: Run,
+        snapshots: Snapshots | None,
+        begin: Callable[[], stages.Stage],
+        restore: Callable[[dict[str, np.ndarray]], SeriesFit],
+    ) -> stages.Solution:
+        """Solve from `begin()`; or from a snapshot, whose fit `restore` rebuilds."""
+        if snapshots is not None and (stored := snapshots.load_state()) is not None:
+            stage, run.histories[0] = stages.unpack(stored, restore(stored))
+        else:
+            stage = begin()
+
+        def keep(stage: stages.Stage) -> None:
+            if snapshots is not None and snapshots.is_due():
+                latest = float(stage.fit.state.residual[0])  # not in the history yet
+                snapshots.save_state(stages.pack(stage, [*run.histories[0], latest]))
+
+        solution = stages.complete(stage, run, keep)
+        solution.fit.data.frames.release()
+        return solution
+
+    def result(
+        self,
+        reader: FrameReader,
+        fit: SeriesFit,
+        run: Run,
+        status: Status,
+        sentences: list[str],
+        **parts: Any,
+    ) -> Result:
+        """`sentences` are the verdict and its notes, and `parts` are x, k and fitted."""
+        used = np.isin(np.arange(self.raw.shape[0]), fit.data.frames.numbers)
+        left_out = (
+            f"No usable light shows in {listed(np.flatnonzero(~used))}, so they were left out."
+        )
+        notes = [*reader.notes, *sentences[1:], *[left_out] * (not used.all())]
+        return Result(
+            x=self.home.array(parts["x"].astype(np.complex64)),
+            success=status in SUCCESSES,
+            status=status.value,
+            message=NOTE.join([sentences[0], *notes]),
+            residual=float(fit.state.residual[0]),
+            iterations=len(run.histories[0]),
+            k=self.request.k or parts["k"],
+            history=np.array(run.histories[0]),
+            device=reader.backend.name,
+            kernels=reader.backend.kernels.name,
+            settings=self.settings(),
+            fitted=parts["fitted"],
+        )
+
+    def predicting(
+        self, result: Result, reader: FrameReader, model: FrameModel, size: int
+    ) -> Result:
+        """The result with `predict` at work. `model` has all frames, and gives `size` at a time."""
+        backend, shape = reader.backend, self.raw.shape
+        xp, window = backend.xp, tuple(slice(0, side) for side in shape[1:])
+
+        def predict(_: Result) -> Array:
+            with backend.scope():
+                out = backend.full(shape, 0, np.float32)
+                for block in reader.blocks(np.arange(shape[0])):
+                    light = xp.concat([part for _, part in model.predict(np.r_[block], size)])
+                    readings = reader.restore(xp.reshape(light, (-1, *shape[1:])), block)
+                    out = backend.written(out, (block, *window), readings)
+                return self.home.array(out)
+
+        return predicting(result, predict)
+
+
+def check_series_request(A: Operator, settings: dict[str, Any]) -> Request:
+    """A `prior` of False means none, and so does a request without a prior, k or basis."""
+    if settings.get("signal") not in (None, "complex", "phase"):
+        raise ValueError(
+            'the frames show a complex transmittance; signal must be "complex" or "phase"'
+        )
+    if not names_a_prior(settings) or settings.get("prior") is False:
+        settings = settings | {"prior": Unpenalised()}
+    return check_request(A, np.dtype(np.float32), **{"measured": "intensity"} | settings)
+
+
+def names_a_prior(settings: dict[str, Any]) -> bool:
+    return any(settings.get(name) is not None for name in ("prior", "k", "basis"))
+
+
+def all_frames(fit: SeriesFit, count: int, values: Array, otherwise: float) -> np.ndarray:
+    """Values of the frames that were used, spread over all `count` frames."""
+    out = np.full(count, otherwise, float)
+    out[fit.data.frames.numbers] = to_host(values)
+    return out
+
+
+def check_series_options(
+    name: str, options: dict[str, Any], own: Collection[str] = ()
+) -> tuple[dict[str, Any], Any, dict[str, Any]]:
+    """The settings of a `SeriesInstrument`, `valid`, and the arguments of its `run`."""
+    settings = {*SETTINGS, "measured", *own} - {"method", "sequence"}
+    if unknown := sorted(options.keys() - {"valid", "callback", "progress", *settings}):
+        raise TypeError(f"{name} takes no {unknown[0]!r}")
+    per_call: dict[str, Any] = {
+        key: options[key] for key in ("callback", "progress") if key in options
+    }
+    return {key: options[key] for key in settings if key in options}, options.get("valid"), per_call
+
+
+def listed(numbers: np.ndarray) -> str:
+    """As in "3 frames (4, 17, 80)"."""
+    shown = ", ".join(map(str, numbers[:MAX_LISTED])) + ", …" * (len(numbers) > MAX_LISTED)
+    return f"{len(numbers)} of the frames ({shown})"
