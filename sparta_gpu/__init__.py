@@ -4,6 +4,8 @@ from ._moved import register_moved_modules
 from .files.reading import read
 from .files.results import load_result, save_result
 from .instruments.diffraction import diffraction
+from .instruments.fourier_ptychography.call import fourier_ptychography
+from .instruments.fourier_ptychography.directions import lamp_directions
 from .instruments.holography.call import hologram
 from .instruments.ptychography.call import ptychography
 from .methods import TAF, Auto, SparseAltMin, Sparta, ThresholdedWF
@@ -45,7 +47,9 @@ __all__ = [
     "as_operator",
     "check_adjoint",
     "diffraction",
+    "fourier_ptychography",
     "hologram",
+    "lamp_directions",
     "load_result",
     "ptychography",
     "read",

@@ -9,6 +9,7 @@ import numpy as np
 from .result import Result
 
 MAX_CURVES = 50
+SHOWN = 0.5, 99.5  # the percentiles that the grey scales of an object span
 
 
 def panels(columns: int, rows: int = 1, aspect: float = 1) -> tuple[Any, Any]:
@@ -68,3 +69,30 @@ def draw_scale_bar(axes: Any, width: int, pixel: float, unit: str = "") -> None:
     )
     bar.patch.set(linewidth=0, alpha=0.85)
     axes.add_artist(bar)
+
+
+def draw_transmittance(
+    left: Any, right: Any, x: np.ndarray, status: str, pixel: np.ndarray, unit: str
+) -> None:
+    """Its amplitude and its phase, with scale bars. x is NaN where it is not known."""
+    for axes, image, title in (
+        (left, np.abs(x), f"Amplitude ({status})"),
+        (right, np.angle(x), "Phase (rad)"),
+    ):
+        low, high = np.nanpercentile(image, SHOWN)
+        axes.figure.colorbar(draw_image(axes, image, title, vmin=low, vmax=high))
+        axes.set_aspect(pixel[0] / pixel[1])
+        draw_scale_bar(axes, image.shape[1], pixel[1], unit)
+
+
+def draw_pupil(left: Any, right: Any, pupil: np.ndarray) -> None:
+    """Its amplitude and its phase, where it passes light."""
+    lit = np.abs(pupil) > 0.05 * np.abs(pupil).max()
+    box = tuple(slice(where.min(), where.max() + 1) for where in np.nonzero(lit) if where.size)
+    waves = np.where(lit, np.angle(pupil) / (2 * np.pi), np.nan)[box]
+    most = np.nanmax(np.abs(waves), initial=0.01)
+    style = {"cmap": "twilight_shifted" if most > 0.49 else "RdBu_r", "vmin": -most, "vmax": most}
+    left.figure.colorbar(draw_image(left, np.abs(pupil)[box], "Pupil amplitude", vmin=0))
+    right.figure.colorbar(draw_image(right, waves, "Pupil phase (waves)", **style))
+    for axes in (left, right):
+        axes.set_aspect(waves.shape[1] / waves.shape[0])

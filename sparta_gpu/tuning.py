@@ -269,6 +269,48 @@ class Distortion:
     chi_square = 13.3  # of a step's four numbers; chance exceeds it one time in a hundred
 
 
+class Lamps:
+    """Tuned on the two blood smears and on `bench.lamp_scenes`. Angles are in pupil radii."""
+
+    bright = 0.3  # of the brightest frame's light; a dark-field frame has under a tenth
+    together = 1.6  # the angle from their middle within which the brightest lamps must lie
+    edge = 0.85, 1.15  # the angles between which a frame may be partly bright and partly dark
+    # The standard deviations at which the pupil's edges are taken to be seen: in all frames
+    # together, and in one. The best of the places that are tried reaches 5 and 4 by chance.
+    edge_sigmas = 9, 5.5
+    other_place = 1.05, 1.2  # how much better a place must show them: near the given one, or far
+    misplaced = (
+        0.2  # the share of bright-field frames that show another direction, in a wrong order
+    )
+    wider = 1.05  # times the pupil's radius and the outermost angle: the room that is left to them
+    defocus = 2.0, 0.1  # the most that is searched for, and the step, in waves RMS
+    focus_band = 0.1, 0.8  # the frequencies that it is judged at
+    hidden = 3, 96  # every third frame hides a quadrant, but no more than about so many
+    central = 9  # bright-field frames, whose mean is the start
+    darkest = 0.002  # the quantile of a dark-field frame that is first taken for its dark level
+    ring = 0.1  # the range of angles whose lamps are taken in a random order
+    # Added to the light that divides a step: the spectrum's, in the first pass and later, and the
+    # pupil's. Twice or half as much do about as well.
+    object_floor, pupil_floor = (0.5, 2.0), 2.0
+    degrees = 10, 4  # of the polynomials that are the pupil's phase and its amplitude
+    core = 0.88  # the angle beyond which its amplitude is free
+    gap = 3  # periods of the finest detail that the lens passes, between a frame and its repetition
+    gain_rate, max_gain_step = 0.5, 0.3  # of a full step on the log of a gain, and the most
+    first_passes = 12  # the fewest at the full rate, where the loss is too noisy to show progress
+    min_gain = 0.02  # as `Minibatch.min_gain`
+    rounds = 3, 10  # the fewest and the most tries at moving the array
+    round_passes = 2  # before each
+    probe = 0.04  # by how much the pupil is moved, to see where it belongs
+    min_probed, max_probed = 6, 40  # frames
+    min_move, max_move = 0.2, 2.0  # of the outermost of those lamps in a step, in units of `probe`
+    pattern = 0.15  # the correlation of neighbouring readings from which a frame shows a pattern
+    judged = 2.5  # the angle up to which frames decide the status
+    max_unexplained = 0.35, 0.2  # for a success; the second if the order of the lamps is in doubt
+    max_step = 1.45  # between neighbouring lamps, whose pupils then overlap by a sixth
+    noticeable = 0.03  # the relative error in the array's height that is reported
+    zernike_samples = 96  # across the pupil; a finer one is thinned for the fit
+
+
 class Rings:
     """Tuned, as `Focus` and `Trials` are, on 32 plankton frames and those of `bench.holograms`."""
 

@@ -139,7 +139,7 @@ class ScanningKernels:
 
         The gradient is the adjoint of the interpolation, applied to `pulls`, (B, H, W). A frame's
         `light`, (H, W), goes to the two nearest pixels along each axis, and is scaled as its taps
-        scale the patch. `floor` has shape (1,), and x is consumed.
+        scale the patch. `floor` has x's shape or (1, 1), and x is consumed.
         """
         xp, (count, height, width) = self.xp, pulls.shape
         grown = height + TAPS + 1, width + TAPS + 1  # with a border of zeros

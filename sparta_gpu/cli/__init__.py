@@ -9,7 +9,7 @@ from typing import Any
 from .. import __version__
 from ..files.errors import WORKING_BYTES, address_space, out_of_memory
 from ..files.extras import install_advice
-from . import demo, diffraction, doctor, hologram, info, ptychography, solve
+from . import demo, diffraction, doctor, fourier_ptychography, hologram, info, ptychography, solve
 from .console import tolerate_any_text
 from .report import BAD_INPUT, BROKEN_OFF, INTERRUPTED
 
@@ -27,6 +27,7 @@ COMMANDS = {
     "hologram": hologram,
     "diffraction": diffraction,
     "ptychography": ptychography,
+    "fourier-ptychography": fourier_ptychography,
     "info": info,
     "demo": demo,
     "doctor": doctor,

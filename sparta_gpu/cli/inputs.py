@@ -71,6 +71,11 @@ class Inputs:
             remark(text)
         return source
 
+    def read(self, role: str) -> Any:
+        """The whole of the file that the flag of this name gives, or None without that flag."""
+        spec = getattr(self.options, role)
+        return None if spec is None else np.asarray(self.open(role, spec).read(self.limit))
+
     def as_series(self, y: Source) -> Sliceable:
         """y as a series of images, shape (J, H, W), however it is stored."""
         y, shape = self.as_images(y)

@@ -78,6 +78,12 @@ def add_frames(parser: argparse.ArgumentParser, metavar: str, what: str) -> argp
     )
 
 
+def add_lens(add: Callable[..., object], pixel: str) -> None:
+    add("--wavelength", required=True, help="in vacuum, such as 532nm")
+    add("--pixel", required=True, help=f"{pixel}; ROWS,COLUMNS if the two spacings differ")
+    add("--na", required=True, type=float, help="the numerical aperture")
+
+
 def add_reading(add: Callable[..., object]) -> None:
     add(
         "--decimal",

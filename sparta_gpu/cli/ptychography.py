@@ -13,8 +13,8 @@ from ..problem.priors.penalties import TotalVariation
 from ..runtime.request import MEASURED
 from .inputs import Inputs
 from .lengths import parse_length
-from .options import add_frames, add_shared, has_dark_frame, series_settings
-from .series import NOT_FOR_SERIES, run_series
+from .options import add_frames, add_shared, series_settings
+from .series import NOT_FOR_SERIES, read_camera, run_series
 
 HELP = "reconstruct a ptychographic scan, in the far field, the near field or a cone beam"
 EXAMPLES = """\
@@ -58,27 +58,18 @@ def run(options: argparse.Namespace) -> int:
     frames = inputs.as_series(
         inputs.adopt("y", file.frames) if file else inputs.open("y", options.y)
     )
-
-    def read(role: str) -> Any:
-        spec = getattr(options, role)
-        return (
-            None if spec is None else np.asarray(inputs.open(role, spec).read(options.max_memory))
-        )
-
     lengths = {
         name: parse_length(name, getattr(options, name))
         for name in ("wavelength", "pixel", "distance", "focus")
     }
-    positions, dark = read("positions"), read("dark") if has_dark_frame(options) else None
+    positions = inputs.read("positions")
     if positions is None and file is None:
         raise FileError(f"{frames.source.name} is not a CXI file, so --positions is needed")
     if positions is not None:
         positions = _with_unit(np.squeeze(positions), frames, options.position_unit, lengths, file)
-    if dark is not None and dark.ndim == 3 and dark.shape != frames.shape:
-        dark = dark.mean(axis=0)
-    valid = None if options.valid is None else inputs.series_mask(options.valid)
+    valid, dark = read_camera(options, inputs, frames.shape)
     instrument = build(
-        *(frames, positions, file, lengths, valid, dark, read("probe"), options.modes),
+        *(frames, positions, file, lengths, valid, dark, inputs.read("probe"), options.modes),
         resolution=options.resolution,
         measured=options.measured,
         **series_settings(options, TotalVariation()),

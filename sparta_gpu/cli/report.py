@@ -21,7 +21,12 @@ from .options import has_dark_frame
 
 RECOVERED, NOT_RECOVERED, BAD_INPUT, BROKEN_OFF, INTERRUPTED = 0, 1, 2, 3, 130
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
-IMAGES = ("probe", "lit", "background")  # in `Result.fitted`; only a result file holds them
+IMAGES = (
+    "probe",
+    "pupil",
+    "lit",
+    "background",
+)  # in `Result.fitted`; only a result file holds them
 
 # The library's messages name arguments; on the command line those are flags.
 AS_FLAGS = {
@@ -37,6 +42,8 @@ AS_FLAGS = {
     'signal="complex"': "--signal complex",
     "`focus`": "--focus",
     "`probe`": "--probe",
+    "`na`": "--na",
+    "`pixel`": "--pixel",
     "max_iter": "--max-iter",
     "False in `valid`": "with --valid",
     "its background separately": "--background",

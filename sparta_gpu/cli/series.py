@@ -10,10 +10,21 @@ from ..files.results import about
 from ..instruments.series.instrument import SeriesInstrument
 from ..result import Result, columns_of
 from .inputs import Inputs
+from .options import has_dark_frame
 from .outputs import check_destinations, locked, open_checkpoint, resumable, write
 from .report import report, save_figure
 
 NOT_FOR_SERIES = "support", "sequence", "method", "restarts", "x0", "chunk", "scheduler"
+
+
+def read_camera(
+    options: argparse.Namespace, inputs: Inputs, shape: tuple[int, ...]
+) -> tuple[Any, Any]:
+    """--valid and the dark frame, for frames of this shape. Either may be None."""
+    dark = inputs.read("dark") if has_dark_frame(options) else None
+    if dark is not None and dark.ndim == 3 and dark.shape != shape:
+        dark = dark.mean(axis=0)
+    return None if options.valid is None else inputs.series_mask(options.valid), dark
 
 
 def run_series(

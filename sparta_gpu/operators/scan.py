@@ -141,7 +141,7 @@ class Scan(Operator):
     def adjoint(self, y: Array) -> Array:
         backend, rows, batch = self._rows(y, self.out_shape)
         xp, windows, images = backend.xp, self.interpolation(), []
-        dark, one = backend.full(self.window, 0, np.float32), backend.full(1, 1, np.float32)
+        dark, one = backend.full(self.window, 0, np.float32), backend.full((1, 1), 1, np.float32)
         for i in range(rows.shape[0]):
             fields = self.scale * xp.reshape(backend.array(rows[i, :], self.dtype), self.out_shape)
             pulls = xp.sum(xp.conj(self.probes) * self.from_detector(fields), axis=1)

@@ -204,18 +204,20 @@ class FrameReader:
         light = xp.where(present & (y > 0), y, 0.0)
         return light if self._power == 1 else light**2, present, clipped
 
-    def amplitudes(self, numbers: np.ndarray) -> Array:
-        """Of these frames, given in ascending order: (frames, pixels), marked as in `Readings`."""
-        xp, done = self.backend.xp, 0
-        out = self.backend.full((len(numbers), self.raw.pixels), 0, np.float32)
+    def amplitudes(self, grid: tuple[int, ...], numbers: np.ndarray) -> Array:
+        """Of these frames, given in ascending order: (frames, pixels), marked as in `Readings`.
+
+        A frame fills the first rows and columns of the `grid`, and the rest has no readings.
+        """
+        xp, done, window = self.backend.xp, 0, tuple(map(slice, (0, 0), self.raw.shape[1:]))
+        out = self.backend.full((len(numbers), *grid), IGNORED, np.float32)
         for block in self.blocks(numbers):
             light, present, clipped = self._light(self.raw.read(self.backend, block), block)
             psi = xp.sqrt(light / self.unit)
             psi = psi if clipped is None else xp.where(clipped, IGNORED - psi, psi)
-            psi = xp.reshape(xp.where(present, psi, IGNORED), (-1, self.raw.pixels))
-            rows = slice(done, done + psi.shape[0])
-            out, done = self.backend.written(out, (rows, slice(0, out.shape[1])), psi), rows.stop
-        return out
+            rows, psi = slice(done, done + psi.shape[0]), xp.where(present, psi, IGNORED)
+            out, done = self.backend.written(out, (rows, *window), psi), rows.stop
+        return xp.reshape(out, (len(numbers), -1))
 
     def restore(self, light: Array, block: slice) -> Array:
         """The raw readings of these frames, from their intensities in the reader's units."""

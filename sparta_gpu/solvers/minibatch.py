@@ -38,6 +38,11 @@ class Peers(NamedTuple):
         slack = np.maximum(totals / np.median(totals[frames], axis=1), 1)
         return cls(backend.array(frames, np.int64), backend.array(slack, np.float32))
 
+    def median(self, xp: Any, values: Array) -> Array:
+        """For each frame, that of its peers' values."""
+        others = xp.reshape(xp.take(values, xp.reshape(self.frames, (-1,))), self.frames.shape)
+        return xp.sort(others, axis=1)[:, self.frames.shape[1] // 2]
+
 
 class Descent(NamedTuple):
     """The frames, and how to descend on them."""
@@ -49,9 +54,8 @@ class Descent(NamedTuple):
     peers: Peers | None = None  # without them no frame loses weight
     photon: float = 0.0  # the intensity of one count, for Poisson's likelihood
     min_gain: float = tuning.Minibatch.min_gain
-    momentum: float = tuning.Minibatch.momentum
     dark_rates: Array = None  # (frames,): the share of a full step that each dark level takes
-    ranks: np.ndarray | None = None  # (frames,): the order of a pass, but for a random ± 1/2
+    ranks: np.ndarray | None = None  # (frames,): the order of a pass, once a random 0 to 1 is added
     emphasis: Array = None  # (frames,): multiplies their losses wherever those are compared
 
 
@@ -168,7 +172,7 @@ def step(descent: Descent, problem: Problem, state: MinibatchState) -> Minibatch
     """One pass."""
     xp, prior, current = problem.xp, problem.prior, Pass(problem, descent, state)
     falling = xp.astype(state.losses[:, -1] < state.losses[:, -2], state.residual.dtype)
-    momentum = descent.momentum * min(1, 2 * descent.rate) * falling
+    momentum = tuning.Minibatch.momentum * min(1, 2 * descent.rate) * falling
     ahead = problem.kernels.combine(1 + momentum, state.z, -momentum, state.previous)
     z, steps = state.steps.sweep(problem, ahead, current)
 
@@ -207,11 +211,8 @@ def _refit_level(xp: Any, level: Array, slope: Array, curvature: Array) -> Array
 
 def _weigh_frames(xp: Any, losses: Array, peers: Peers, light: Array) -> Array:
     """A feature that is hard to fit shows in a frame's peers too, and a bad exposure does not."""
-    (medians, share), shape = tuning.Minibatch.bad_frame, peers.frames.shape
-    others = xp.reshape(xp.take(losses, xp.reshape(peers.frames, (-1,))), shape)
-    bar = xp.maximum(
-        medians * peers.slack * xp.sort(others, axis=1)[:, shape[1] // 2], share * light
-    )
+    medians, share = tuning.Minibatch.bad_frame
+    bar = xp.maximum(medians * peers.slack * peers.median(xp, losses), share * light)
     return xp.maximum((bar / xp.maximum(losses, bar)) ** 4, tuning.Minibatch.min_weight)
 
 

@@ -37,6 +37,7 @@ class Prediction(NamedTuple):
     own: Errors
     plain: Errors  # of the mean frame
     counts: np.ndarray  # of hidden readings
+    members: np.ndarray  # the frames
     is_dim: bool
 
     @property
@@ -135,7 +136,7 @@ class HiddenZones:
         own, counts, parts = self._errors(predicted, is_estimate=True)
         if self._plain is None:
             self._plain = self._errors(((some, None) for some in parts), is_estimate=False)[0]
-        return Prediction(own, self._plain, counts, self._photon > 0)
+        return Prediction(own, self._plain, counts, self.members, self._photon > 0)
 
     def _errors(
         self, predicted: Predicted, is_estimate: bool

@@ -15,8 +15,8 @@ from bench import harness, scan_scenes
 from bench.scan_scenes import NEAR_OPTICS, object_error
 from sparta_gpu.arrays.backend import HOST, to_host
 from sparta_gpu.instruments.ptychography.raster import find_lattice
-from sparta_gpu.instruments.ptychography.reconstruction import OBJECT_BYTES
 from sparta_gpu.instruments.series.axes import describe, turn
+from sparta_gpu.instruments.series.fit import OBJECT_BYTES
 from sparta_gpu.operators.scan import Scan
 from sparta_gpu.runtime.frame_stream import FrameReader, RawFrames
 

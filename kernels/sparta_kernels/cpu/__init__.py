@@ -357,7 +357,7 @@ class CpuKernels(PortableKernels):
         )
         edges[0], scratch = tops[0], np.zeros((bands, 5, 2 * (x.shape[1] + TAPS)), taps.dtype)
         given = map(packed, (light, corners, taps[:, :, ::-1], light_shares(self.xp, taps)))
-        rest = taps.dtype.type(rate), floor[0], edges, scratch
+        rest = taps.dtype.type(rate), packed(floor), edges, scratch
         arrays = _as_real(x), _as_real(pulls).ravel()
         spread(scanning.object_step, bands, 32 * pulls.size, *arrays, *given, *rest)
         return x

@@ -207,7 +207,7 @@ def object_step(
     flipped: Array,
     shares: Array,
     rate: float,
-    floor: float,
+    floor: Array,
     edges: Array,
     scratch: Array,
 ) -> None:
@@ -220,7 +220,7 @@ def object_step(
     wide, border, stride = width + TAPS - 1, 2 * (TAPS - 1), 2 * width
     gradient, got, padded = scratch[first, 0], scratch[first, 1], scratch[first, 2]
     inner, spread = padded[border : border + stride], scratch[first, 3, : 2 * wide]
-    mixed = scratch[first, 4, : width + 2]
+    mixed, least = scratch[first, 4, : width + 2], ZERO if floor.size > 1 else floor[0, 0]
     for line in range(edges[first], edges[last]):
         for b in range(len(corners)):
             i, left = line - corners[b, 0], corners[b, 1]
@@ -246,8 +246,10 @@ def object_step(
             if 0 <= line - corners[b, 0] < height + TAPS - 1:
                 left = corners[b, 1]
                 out, slope, bright = x[line, 2 * left :], gradient[2 * left :], got[left:]
+                if floor.size > 1:
+                    _add_scaled(ONE, floor[line, left : left + wide], bright)
                 for j in range(wide):
-                    length = rate / (bright[j] + floor)
+                    length = rate / (bright[j] + least)
                     out[2 * j] -= slope[2 * j] * length
                     out[2 * j + 1] -= slope[2 * j + 1] * length
                 _clear(slope[: 2 * wide])  # so that a frame which overlaps this one adds nothing

@@ -186,4 +186,5 @@ def object_step(
                         if MIDDLE <= u <= MIDDLE + 1 and MIDDLE <= v <= MIDDLE + 1:
                             got += light[i - u, j - v] * tap * scale
             if is_first:
-                x[row, column] -= slope * (rate / (got + floor[0]))
+                got += floor[row, column] if floor.size > 1 else floor[0, 0]
+                x[row, column] -= slope * (rate / got)

@@ -12,15 +12,13 @@ from ...files.cxi import ScanFile, read_cxi
 from ...files.reading import open_source
 from ...files.stack import Sliceable
 from ...result import Result, warn_of_failures
-from ...runtime.frame_stream import RawFrames, sliceable
+from ...runtime.frame_stream import RawFrames
 from ...tuning import Scans
-from ..base import refuse_colour
 from ..series.axes import usual_step
-from ..series.instrument import check_series_options
+from ..series.instrument import check_series, check_series_options
 from .geometry import Optics, check_optics
 from .instrument import Ptychography
 
-MIN_SIDE = 8  # pixels of a frame
 MAX_STEP = 8  # windows; positions that are further apart than this are in another unit
 
 
@@ -93,15 +91,8 @@ def build(
     **settings: Any,
 ) -> Ptychography:
     """The instrument for these arguments, which a CXI file completes."""
-    frames = sliceable("frames", frames)
-    if len(shape := tuple(frames.shape)) != 3:
-        raise ValueError(f"frames has shape {shape}; a scan has shape (positions, rows, columns)")
-    refuse_colour("frames", shape)
-    if shape[0] < Scans.min_frames or min(shape[1:]) < MIN_SIDE:
-        raise ValueError(
-            f"frames has shape {shape}; a scan needs at least {Scans.min_frames} frames of "
-            f"{MIN_SIDE}×{MIN_SIDE} pixels, and they go along the first axis"
-        )
+    frames = check_series(frames, "a scan", "positions")
+    shape = tuple(frames.shape)
     masks = [valid]
     if file is not None:
         positions, lengths = _completed(file, positions, lengths)

@@ -6,10 +6,8 @@ import numpy as np
 
 from ...arrays.backend import to_host
 from ...arrays.units import MICROMETRES
-from ...figures import draw_convergence, draw_image, draw_scale_bar, panels
+from ...figures import draw_convergence, draw_image, draw_scale_bar, draw_transmittance, panels
 from ...result import Result
-
-SHOWN = 0.5, 99.5  # the percentiles that the grey scales span
 
 
 def draw_scan(result: Result, reported: np.ndarray, unit: str | None) -> Any:
@@ -20,16 +18,10 @@ def draw_scan(result: Result, reported: np.ndarray, unit: str | None) -> Any:
     pixel, lit = fitted["pixel"] * scale, fitted["lit"]
     box = np.ix_(*(np.arange(where.min(), where.max() + 1) for where in np.nonzero(lit)))
     x = np.where(lit, to_host(result.x), np.nan)[box]
-    for axes, image, title in (
-        (amplitude, np.abs(x), f"Amplitude ({result.status})"),
-        (phase, np.angle(x), "Phase (rad)"),
-    ):
-        low, high = np.nanpercentile(image, SHOWN)
-        figure.colorbar(draw_image(axes, image, title, vmin=low, vmax=high))
+    draw_transmittance(amplitude, phase, x, result.status, pixel, label)
     _draw_probe(figure, beam, colours, fitted["probe"])
-    for axes, image in ((amplitude, x), (phase, x), (beam, fitted["probe"][0])):
-        axes.set_aspect(pixel[0] / pixel[1])
-        draw_scale_bar(axes, image.shape[1], pixel[1], label)
+    beam.set_aspect(pixel[0] / pixel[1])
+    draw_scale_bar(beam, fitted["probe"].shape[2], pixel[1], label)
     _draw_positions(figure, places, fitted, reported, scale, label)
     if "resolution" not in fitted:
         draw_convergence(curve, [result.history])

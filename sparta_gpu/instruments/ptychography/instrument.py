@@ -23,6 +23,7 @@ from ..series.axes import neighbours
 from ..series.fit import FrameModel
 from ..series.gauge import tilt
 from ..series.instrument import (
+    ANY_SHAPE,
     SeriesInstrument,
     Snapshots,
     all_frames,
@@ -41,7 +42,6 @@ from .resolution import half_period, ring_correlation
 from .starts import centre_of, offsets_from
 from .trials import Trials
 
-ANY_SHAPE = 1 << 20, 1 << 20  # stands for the object's, which the trials decide
 CENTRED = 0.75  # pixels; a pattern's centre that is this near a usual place is taken to be there
 
 

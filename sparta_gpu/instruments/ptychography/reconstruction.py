@@ -1,6 +1,5 @@
 """A reconstruction in progress, of a whole scan or of a part, and what can be asked of it."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -13,13 +12,12 @@ from ...problem.detector.response import FIT
 from ...problem.priors.chosen import FixedVariation
 from ...problem.priors.penalties import Unpenalised
 from ...problem.problem import Prior
-from ...runtime.memory import free_host_memory, size_text
 from ...runtime.normalise import streamed_problem
 from ...solvers import minibatch
 from ...solvers.minibatch import Descent, Peers
 from ...verdict.hidden_zones import HiddenZones
 from ..series.axes import neighbours
-from ..series.fit import SeriesData, SeriesFit
+from ..series.fit import SeriesData, SeriesFit, require_object_memory
 from .geometry import Geometry, Optics
 from .orientation import NEIGHBOURS
 from .raster import find_lattice, without_raster_pattern
@@ -28,7 +26,6 @@ from .steps import ScanSteps
 FAINT = 1e-3  # of the usual light; where there is less, the object starts as 1
 STEPS = "nominal", "velocity"
 STEP_SETTINGS = "light", "brightness", "fits_probe", "fits_frames", "fits_gains", "fits_background"
-OBJECT_BYTES = 150  # per pixel, at the peak
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -87,11 +84,9 @@ class Reconstruction(SeriesFit):
         corners = data.positions @ mapping.T
         corners = corners - np.floor(corners.min(axis=0)) + margin
         shape = tuple((np.ceil(corners.max(axis=0)).astype(int) + window + margin).tolist())
-        if (size := OBJECT_BYTES * math.prod(shape)) > free_host_memory():
-            raise MemoryError(
-                f"the positions span {shape[0]:,}×{shape[1]:,} pixels of the object, which needs "
-                f"about {size_text(size)}; check their unit, and that none lies far from the rest"
-            )
+        require_object_memory(
+            shape, "check the positions' unit, and that none lies far from the rest"
+        )
         return cls.at(data, geometry, shape, corners, probes)
 
     @classmethod

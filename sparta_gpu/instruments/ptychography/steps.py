@@ -44,7 +44,7 @@ class ScanSteps(FrameSteps):
         x, probes = model.to_signal(z)[0, ...], model.backend.copy(A.probes)
         light = xp.reshape(xp.sum(kernels.power(probes), axis=0), (1, -1))
         power = xp.sum(light, axis=1)
-        floor = tuning.Scans.object_floor * kernels.dot(light, light) / power
+        floor = tuning.Scans.object_floor * (kernels.dot(light, light) / power)[:, None]
         probe_rates = rate * self.fits_probe, max(0.0, 1 - math.sqrt(2 / size))
         least, share = tuning.Scans.probe_floor
         probe_floor = least + share * max(self.brightness - 1, 0)

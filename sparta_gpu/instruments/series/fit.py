@@ -1,5 +1,6 @@
 """An estimate in progress from a series of frames, and what can be asked of it."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -12,12 +13,23 @@ from ... import tuning
 from ...arrays.backend import Array, Backend
 from ...problem.frame_set import FrameSet
 from ...problem.problem import Prior, Problem
+from ...runtime.memory import free_host_memory, size_text
 from ...runtime.normalise import streamed_problem
 from ...runtime.request import Request
 from ...solvers import minibatch
 from ...solvers.loop import Run, StopReason
 from ...solvers.minibatch import Descent, MinibatchState
 from ...verdict.hidden_zones import HiddenZones, Prediction
+
+OBJECT_BYTES = 150  # per pixel, at the peak
+
+
+def require_object_memory(shape: tuple[int, ...], advice: str) -> None:
+    if (size := OBJECT_BYTES * math.prod(shape)) > free_host_memory():
+        raise MemoryError(
+            f"the object has {shape[0]:,}×{shape[1]:,} pixels, which needs about "
+            f"{size_text(size)}; {advice}"
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,7 +60,7 @@ class FrameModel(NamedTuple):
     """All that the frames are predicted from."""
 
     operator: Any  # it has `intensities(x, frames)`
-    x: Array
+    x: Array  # in the form that those take
     background: Array  # (pixels,)
     darks: Array  # (frames,)
 

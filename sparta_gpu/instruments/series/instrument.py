@@ -1,7 +1,9 @@
 """The contract of an instrument whose frames are read block by block."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,17 +16,19 @@ from ...problem.frame_set import FrameSet
 from ...problem.priors.penalties import Unpenalised
 from ...result import Result, predicting
 from ...runtime.dispatch import convert_estimates
-from ...runtime.frame_stream import FrameReader, RawFrames
+from ...runtime.frame_stream import FrameReader, RawFrames, sliceable
 from ...runtime.memory import share_memory
 from ...runtime.progress import Monitor
 from ...runtime.readings import NOTE
 from ...runtime.request import Request, check_request
 from ...solvers.loop import Run, StopReason
 from ...verdict.criteria import SUCCESSES, Status
-from ..base import SETTINGS
+from ..base import SETTINGS, refuse_colour
 from . import stages
 from .fit import FrameModel, SeriesFit
 
+ANY_SHAPE = 1 << 20, 1 << 20  # stands for the object's, which is decided later
+MIN_SIDE = 8  # pixels of a frame
 MAX_LISTED = 8  # frames in a note
 CUT_SHORT = {
     StopReason.STOPPED: (Status.STOPPED, "Stopped by the callback."),
@@ -61,6 +65,11 @@ class SeriesInstrument(ABC):
         )
         self.max_memory = None if max_memory is None else checks.whole("max_memory", max_memory, 1)
 
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """On which a frame's field is computed. It may have more rows and columns than a frame."""
+        return self.raw.shape[1:]
+
     def settings(self) -> dict[str, Any]:
         """What `Result.settings` holds. A run is resumed only if these are unchanged."""
         return self.request.settings()
@@ -87,15 +96,14 @@ class SeriesInstrument(ABC):
 
     def open_frames(self, backend: Backend) -> tuple[FrameReader, FrameSet, int]:
         """Survey the frames. Also returns how many of their fields a mini-batch may hold."""
-        count, pixels, request = self.raw.shape[0], self.raw.pixels, self.request
+        count, pixels, request = self.raw.shape[0], math.prod(self.grid), self.request
         shares = share_memory(backend, self.max_memory, pixels)
         reader = FrameReader(self.raw, backend, request.detector, request.measured, shares.scratch)
+        read, numbers = partial(reader.amplitudes, self.grid), np.arange(count)
         if 2 * count > shares.frames:
-            frames = FrameSet(backend, reader.amplitudes, np.arange(count), pixels, shares.frames)
+            frames = FrameSet(backend, read, numbers, pixels, shares.frames)
         else:  # there is room for a second copy, which spares reading any frame again
-            frames = FrameSet.held(
-                backend, reader.amplitudes(np.arange(count)), shares.frames - count
-            )
+            frames = FrameSet.held(backend, read(numbers), shares.frames - count)
         return reader, frames, shares.fields
 
     def complete(
@@ -162,11 +170,27 @@ class SeriesInstrument(ABC):
                 out = backend.full(shape, 0, np.float32)
                 for block in reader.blocks(np.arange(shape[0])):
                     light = xp.concat([part for _, part in model.predict(np.r_[block], size)])
-                    readings = reader.restore(xp.reshape(light, (-1, *shape[1:])), block)
+                    readings = reader.restore(
+                        xp.reshape(light, (-1, *self.grid))[(..., *window)], block
+                    )
                     out = backend.written(out, (block, *window), readings)
                 return self.home.array(out)
 
         return predicting(result, predict)
+
+
+def check_series(frames: Any, kind: str, places: str) -> Any:
+    """The frames of "a scan" at its "positions", say, as something that can be sliced."""
+    frames, fewest = sliceable("frames", frames), tuning.Scans.min_frames
+    if len(shape := tuple(frames.shape)) != 3:
+        raise ValueError(f"frames has shape {shape}; {kind} has shape ({places}, rows, columns)")
+    refuse_colour("frames", shape)
+    if shape[0] < fewest or min(shape[1:]) < MIN_SIDE:
+        raise ValueError(
+            f"frames has shape {shape}; {kind} needs at least {fewest} frames of "
+            f"{MIN_SIDE}×{MIN_SIDE} pixels, and they go along the first axis"
+        )
+    return frames
 
 
 def check_series_request(A: Operator, settings: dict[str, Any]) -> Request:

@@ -1,0 +1,1 @@
+"""Fourier ptychography. `plan.py` is the place to start reading."""
