@@ -39,6 +39,12 @@ def dark(seed, device="cpu"):
     return solved(solve(A, y + rng.uniform(0.2, 2) * y.mean(), device, dark="fit"), x)
 
 
+def blur(seed, device="cpu"):
+    rng, A, x, y = stars(seed)
+    y = ndimage.gaussian_filter(y, (0, *[rng.uniform(0.4, 1)] * 2), mode="wrap")
+    return sg.relative_error(solve(A, y, device, blur="fit").x, x) < 1e-3
+
+
 def exposure(seed, device="cpu"):
     rng, A, x, y = stars(seed, patterns=3)
     gains = rng.uniform(0.5, 1.5, (3, 1, 1))
@@ -118,7 +124,7 @@ MISTAKES = {
     "exposure": 'exposure="fit"',
     "clipped": "saturation=",
     "centred": "centered=True",
-    "blurred": None,
+    "blurred": 'blur="fit"',
     "shuffled": None,
     "too noisy": None,
 }
@@ -155,6 +161,10 @@ def share(outcomes):
     return f"{np.mean(outcomes):.0%} to 1e-5"
 
 
+def nearly(outcomes):
+    return f"{np.mean(outcomes):.0%} to 1e-3"
+
+
 def ratios(outcomes):
     median, most = np.quantile(outcomes, [0.5, 0.9], method="higher")
     return f"{median:.2f}× in the median, at most {most:.2f}× in 90%"
@@ -175,6 +185,7 @@ def advised(outcomes):
 ROWS = (
     ("dark level of 20% to 200% of the mean", dark, share, 1),
     ("three exposures that differ by up to ±50%, 64²", exposure, share, 1),
+    ("a blur of 0.4 to 1 pixel, two patterns of 64²", blur, nearly, 1),
     ("the brightest 40% clipped", clipped, share, 1),
     ("the same, one pattern of a 64² image", clipped_image, share, 1),
     ("one photon per reading, m = 2,000, eight equal entries", one_photon, ratios, 1),

@@ -8,6 +8,7 @@ from .instruments.fourier_ptychography.call import fourier_ptychography
 from .instruments.fourier_ptychography.directions import lamp_directions
 from .instruments.holography.call import hologram
 from .instruments.ptychography.call import ptychography
+from .instruments.pupil.call import pupil
 from .methods import TAF, Auto, SparseAltMin, Sparta, ThresholdedWF
 from .operators.adapters import as_operator, check_adjoint
 from .operators.bases import DCT, Wavelet
@@ -52,6 +53,7 @@ __all__ = [
     "lamp_directions",
     "load_result",
     "ptychography",
+    "pupil",
     "read",
     "relative_error",
     "save_result",

@@ -183,6 +183,17 @@ class Verdict:
     nonlinear = 0.9, 0.7  # loss ratios below which |field|² or √|field| fits better than |field|
 
 
+class Blur:
+    """Tuned on coded patterns of star fields, with and without noise."""
+
+    # Added to the squared transfer that a correction is divided by: before any field is known, and
+    # the least and the most once the errors show how much of them is noise.
+    first, least, most = 3e-3, 1e-5, 1.0
+    with_reference = 0.03  # the least where there is a reference wave
+    negative = 0.04  # the share of the light that the first guess may put below zero
+    border = 3  # pixels that are left out, where the light beyond a frame is not known
+
+
 class Prediction:
     every = 7  # one block in so many is hidden
     stagger = 3  # blocks by which the next row of them is shifted, so that no two touch
@@ -291,7 +302,7 @@ class Lamps:
     ring = 0.1  # the range of angles whose lamps are taken in a random order
     # Added to the light that divides a step: the spectrum's, in the first pass and later, and the
     # pupil's. Twice or half as much do about as well.
-    object_floor, pupil_floor = (0.5, 2.0), 2.0
+    object_floor, pupil_floor = (0.5, 3.0), 2.0
     degrees = 10, 4  # of the polynomials that are the pupil's phase and its amplitude
     core = 0.88  # the angle beyond which its amplitude is free
     gap = 3  # periods of the finest detail that the lens passes, between a frame and its repetition
@@ -309,6 +320,44 @@ class Lamps:
     max_step = 1.45  # between neighbouring lamps, whose pupils then overlap by a sixth
     noticeable = 0.03  # the relative error in the array's height that is reported
     zernike_samples = 96  # across the pupil; a finer one is thinned for the fit
+
+
+class Pupils:
+    """Tuned on the measured bead and on `bench.pupil_scenes`."""
+
+    point_sigmas = 8  # by which a point must stand out; the best of a million pixels reaches 5
+    faint = 0.01  # of its smoothed peak: the least light that is counted to a point
+    rival = 0.1  # of its light, from which another region is another point
+    spike = 3  # times what a perfect image could have beside such a neighbour
+    room = 1.4, 10  # the window: so many times the point's extent, plus so many widths in focus
+    sides = 64, 256  # frames up to the first are not cut; and the largest window
+    grids, few_planes = (
+        (2, 1.5),
+        4,
+    )  # the periodic grid over the window: for few planes, and for more
+    planes = 7, 13  # the most that the search uses, and that a Gauss-Newton matrix does
+    min_radius = 14  # of the pupil, in bins of that grid
+    max_cutoff = 0.3  # of na · pixel / wavelength; 0.25 is Nyquist's, but little light is finer
+    block = 1 << 18  # readings whose derivatives are computed at once, which then stay in the cache
+    drifts = 3, 8  # the planes per term of a drift, and the most terms
+    spread = 0.05  # of the focus, in waves RMS, from which its fit starts
+    floors = 0.02, 0.1  # under the variance, of the usual light: the least, and the first guess
+    first_steps, steps = 25, 60  # the most of one descent: on the low orders alone, and any other
+    settled = 0.1  # standard errors from its optimum, at which a parameter is left
+    significant = 10  # the χ² that a term must save; one of 80 does so by chance in one fit of 8
+    strong = 300  # the same while the choice is strict
+    rounds = 2, 5  # of choosing the terms: the strict ones, and the most
+    sparser = 6, 12  # the terms that are kept of a dense fit, as further starts
+    same = 0.04  # waves RMS; a start that is nearer to the best fit would only find it again
+    starts = 5  # from reflections
+    reflections, relaxation = (80, 10), (0.85, 0.9)  # their steps, and then plain ones; trust and β
+    pattern_sigmas = 4  # from which the errors show a pattern
+    # Shares of the readings' pattern that a fit may leave.
+    near = 0.25  # with the low orders alone, for the others to be fitted from there
+    negligible, promising = 0.001, 0.05  # which end the search, and which end the random starts
+    max_unexplained = 0.05  # for a success; the measured bead leaves 0.01
+    freer = 0.5  # of that share, which a free pupil must leave, since it is much noisier
+    max_error = 0.02  # waves, in the median of the terms; one of a tenth of a wave could then hide
 
 
 class Rings:

@@ -2,14 +2,16 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse.linalg
+from scipy.ndimage import gaussian_filter
 
 import cuda_mock
 import sparta_gpu as sg
-from bench import harness, launches, scan_scenes, scenes
+from bench import harness, lamp_scenes, launches, pupil_scenes, scan_scenes, scenes
 from bench.problems import dense_problem, with_hot_pixels
 from cuda_cases import check_formulas, check_selection, mismatches
 from helpers import METHODS, batch_problem, dots, image_problem, quietly, single
@@ -187,6 +189,24 @@ def scan_compared(near):
             sg.ptychography(scan.frames, scan.reported, modes=2, device=device, **optics)
             for device in ("cpu", "cuda")
         )
+    gaps = sg.relative_error(there.x, here.x), sg.relative_error(there.predict(), here.predict())
+    return there.kernels, [here.status, there.status], max(gaps)
+
+
+def lens_compared(name):
+    """As `compared_with_the_cpu`, for a lamp array, a point's images or a blurred camera."""
+    if name == "lamps":
+        scene = lamp_scenes.simulate(0, size=16, side=5)
+        solve = partial(sg.fourier_ptychography, *scene[:2], **lamp_scenes.OPTICS, max_iter=5)
+    elif name == "pupil":
+        scene = pupil_scenes.simulate(0, (-0.5, 0.5), size=24, rms=0.1, among=15, obstructed=False)
+        solve = partial(sg.pupil, *scene[:2], **scene.optics)
+    else:
+        A, y, _ = masks()
+        y = np.sqrt(gaussian_filter(y**2, (0, 0.4, 0.4), mode="wrap"))
+        solve = partial(sg.solve, A, y, signal="nonnegative", detector=sg.Detector(blur="fit"))
+    with harness.quiet():
+        here, there = solve(device="cpu"), solve(device="cuda")
     gaps = sg.relative_error(there.x, here.x), sg.relative_error(there.predict(), here.predict())
     return there.kernels, [here.status, there.status], max(gaps)
 

@@ -97,8 +97,8 @@ def _scans(name: str, draw: Callable[..., Array], width: int) -> Iterator[tuple[
         yield waves(3, 2, *window), waves(3, *window), *waves(2, 2, *window), 0.5, 0.25, 0.125
     elif name == "object_step":
         for floor in levels(1, 1), levels(*x.shape):
-            given = waves(3, *window), levels(*window), corners, levels(3, 2, TAPS)
-            yield x.copy(), *given, 0.5, floor
+            parts = waves(3, *window), levels(*window), corners, levels(3, 2, TAPS)
+            yield x.copy(), *parts, 0.5, floor
     for photon in (0.0, 0.5) if name == "amplitude_step" else ():
         m, rows = math.prod(window), np.array([3, 0, 2])
         given = 2 * draw(4, m).real, rows, levels(3), levels(3), levels(m)

@@ -9,7 +9,17 @@ from typing import Any
 from .. import __version__
 from ..files.errors import WORKING_BYTES, address_space, out_of_memory
 from ..files.extras import install_advice
-from . import demo, diffraction, doctor, fourier_ptychography, hologram, info, ptychography, solve
+from . import (
+    demo,
+    diffraction,
+    doctor,
+    fourier_ptychography,
+    hologram,
+    info,
+    ptychography,
+    pupil,
+    solve,
+)
 from .console import tolerate_any_text
 from .report import BAD_INPUT, BROKEN_OFF, INTERRUPTED
 
@@ -28,6 +38,7 @@ COMMANDS = {
     "diffraction": diffraction,
     "ptychography": ptychography,
     "fourier-ptychography": fourier_ptychography,
+    "pupil": pupil,
     "info": info,
     "demo": demo,
     "doctor": doctor,

@@ -2,11 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from ..arrays.units import UNIT, to_common_unit
 from ..files.source import FileError, Shape, in_memory
 from ..files.stack import stack_of
 from ..instruments.holography.background import MEDIAN, average_frames
@@ -14,7 +10,7 @@ from ..instruments.holography.instrument import PRIOR, Holography
 from ..instruments.holography.optics import check_optics
 from .batch import run_batch
 from .inputs import Inputs
-from .lengths import parse_length, parse_lengths
+from .lengths import parse_length, parse_planes
 from .options import add_frames, add_shared, job_settings
 from .report import remark
 
@@ -33,17 +29,6 @@ Lengths are plain numbers in one unit, or all have units; results are then in mi
 A PNG shows the object's magnitude; other formats keep its phase. For ImageJ, add
 --amplitude-phase, which writes a TIFF of the transmittance 1 + x.
 With -k, --basis or a published --method, the frame is only divided by its median."""
-
-
-def _parse_depths(text: str | None) -> list[Any] | None:
-    if text is None or ":" not in text:
-        return None if text is None else parse_lengths("depths", text)
-    ends, _, count = text.rpartition(":")
-    if ends.count(":") != 1 or not count.isdecimal():
-        raise ValueError(f"--depths {text} is neither a list such as 500,700 nor FIRST:LAST:COUNT")
-    ((first, last),), unit = to_common_unit(depths=parse_lengths("depths", ends, ":"))
-    depths = np.linspace(first, last, int(count)).tolist()
-    return [f"{depth}{UNIT}" if unit else depth for depth in depths]
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -103,7 +88,7 @@ def run(options: argparse.Namespace) -> int:
     wavelength, pixel, distance = (
         parse_length(name, getattr(options, name)) for name in ("wavelength", "pixel", "distance")
     )
-    depths, inputs, ordered = _parse_depths(options.depths), Inputs(options), distance
+    depths, inputs, ordered = parse_planes("depths", options.depths), Inputs(options), distance
     names = inputs.reading_order("y", options.y)
     if isinstance(distance, list) and len(distance) == len(names) and names != options.y:
         ordered = [distance[options.y.index(name)] for name in names]

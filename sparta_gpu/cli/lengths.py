@@ -3,7 +3,9 @@
 import re
 from typing import Any
 
-from ..arrays.units import MICROMETRES, WITH_UNIT
+import numpy as np
+
+from ..arrays.units import MICROMETRES, UNIT, WITH_UNIT, to_common_unit
 from .report import remark
 
 
@@ -36,3 +38,15 @@ def parse_length(name: str, text: str | None) -> Any:
         return tuple(parse_lengths(name, text, ":"))
     lengths = parse_lengths(name, text)
     return lengths if len(lengths) > 1 else lengths[0]
+
+
+def parse_planes(name: str, text: str | None) -> list[Any] | None:
+    """None, or the lengths of A,B,... or of FIRST:LAST:COUNT."""
+    if text is None or ":" not in text:
+        return None if text is None else parse_lengths(name, text)
+    ends, _, count = text.rpartition(":")
+    if ends.count(":") != 1 or not count.isdecimal():
+        raise ValueError(f"--{name} {text} is neither a list such as 500,700 nor FIRST:LAST:COUNT")
+    ((first, last),), unit = to_common_unit(**{name: parse_lengths(name, ends, ":")})
+    planes = np.linspace(first, last, int(count)).tolist()
+    return [f"{plane}{UNIT}" if unit else plane for plane in planes]

@@ -49,6 +49,13 @@ def _levels(text: str) -> Setting:
         raise argparse.ArgumentTypeError(f'{text!r} is not "fit", a number or a list') from None
 
 
+def _blur(text: str) -> str | float:
+    try:
+        return text if text == FIT else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f'{text!r} is not "fit" or a number') from None
+
+
 def dark_level(options: argparse.Namespace) -> Setting:
     """None if --dark is absent, or names a file."""
     with suppress(argparse.ArgumentTypeError):
@@ -130,6 +137,7 @@ def add_shared(parser: argparse.ArgumentParser, without: Collection[str] = ()) -
     add("--dark", help='a file with a dark frame, a level, one level per pattern, or "fit"')
     add("--exposure", type=_levels, help='a list with one value per pattern, or "fit"')
     add("--saturation", type=float, metavar="LEVEL", help="readings from here up are lower bounds")
+    add("--blur", type=_blur, metavar="WIDTH", help='of the camera, in pixels, or "fit"')
     add("--photons", action="store_true", help="the readings are photon counts")
     add("--sequence", action="store_true", help="each frame may start from its neighbours")
     add("--valid", metavar="FILE", help="zero for readings to ignore, nonzero for the rest")
@@ -223,6 +231,6 @@ def solver_settings(
             "not a file"
         )
     plain["detector"] = Detector(
-        dark_level(options), options.exposure, options.saturation, options.photons
+        dark_level(options), options.exposure, options.saturation, options.photons, options.blur
     )
     return {"k": k, "method": method, "basis": basis, "prior": _prior(options, prior), **plain}

@@ -14,7 +14,7 @@ from .options import has_dark_frame
 from .outputs import check_destinations, locked, open_checkpoint, resumable, write
 from .report import report, save_figure
 
-NOT_FOR_SERIES = "support", "sequence", "method", "restarts", "x0", "chunk", "scheduler"
+NOT_FOR_SERIES = "support", "sequence", "method", "restarts", "x0", "chunk", "scheduler", "blur"
 
 
 def read_camera(

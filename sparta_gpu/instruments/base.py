@@ -90,7 +90,7 @@ class Call:
         self.settings = {key: options[key] for key in (*SETTINGS, *own) if key in options}
         self._per_call = {key: options[key] for key in PER_CALL if key in options}
 
-    def run(self, instrument: Instrument) -> Result:
+    def run(self, instrument: Job) -> Result:
         result = dispatch(instrument, self.frames, self.valid, **self._per_call)
         warn_of_failures(result, stacklevel=4)
         return result

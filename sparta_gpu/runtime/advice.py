@@ -18,12 +18,10 @@ from ..result import relative_error
 from ..solvers.loop import Run
 from ..solvers.refinement import refine
 from ..verdict.criteria import IMPROVABLE, SUCCESSES, Status, Verdict, assess
-from .blur import blur_over_level
 from .frames import Frames
 from .request import Request
 
 AUTO_ONLY = ' That needs method="auto".'
-_BLURRED = " The frames look blurred, which no setting models: try deconvolving them."
 _REFUTED = "Not recovered: the fit leaves a residual of {residual:.2g}, which is not noise."
 _COMPLEX = (
     'x was taken to be real because A is, but a complex x fits far better: try signal="complex". '
@@ -36,6 +34,7 @@ Solver = Callable[[Request, Frames], tuple[Array, list[Verdict]]]
 class Correction(NamedTuple):
     request: Request
     advice: str
+    handicap: float = 1.0  # the factor by which it must fit better than another correction
 
 
 class _Refinement(Method):
@@ -89,8 +88,15 @@ def corrections(request: Request, frames: Frames, verdict: Verdict) -> Iterator[
             f"The readings look clipped: try Detector(saturation={top!r}).", saturation=top
         )
     floor = limits.floor**power * y.mean()
-    if told.dark is None and not 0 <= np.quantile(y, tuning.Camera.darkest) < floor:
-        yield camera('The readings seem to have a dark level: try Detector(dark="fit").', dark=FIT)
+    # A blur fills in the nulls of a pattern, as a dark level does.
+    if not 0 <= (least := np.quantile(y, tuning.Camera.darkest)) < floor:
+        if told.dark is None:
+            advice = 'The readings seem to have a dark level: try Detector(dark="fit").'
+            yield camera(advice, dark=FIT)
+        if told.blur is None and least > 0 and len(A.out_shape) > 1:
+            # Its residual is that of the sharpened frames, where the estimate fills in fine detail.
+            correction = camera('The frames look blurred: try Detector(blur="fit").', blur=FIT)
+            yield correction._replace(handicap=limits.improvement)
     speckled = frames.offset is None and limits.speckle[0] < evenness < limits.speckle[1]
     if not told.photons and (recovered or not speckled):
         other = "intensity" if request.measured == "amplitude" else "amplitude"
@@ -113,7 +119,7 @@ def advise(request: Request, frames: Frames, x: Array, verdict: Verdict, solve: 
     if recovered and frames.offset is None:
         frames = frames._replace(x0=backend_of(x).xp.reshape(x, (1, -1)))
     target, best = min(verdict.misfit_ratio, 1) / factor, verdict  # a flat field fits to 1
-    for corrected, advice in list(corrections(request, frames, verdict)):
+    for corrected, advice, handicap in list(corrections(request, frames, verdict)):
         made_complex = corrected.dtype != request.dtype  # a real start would then stay real
         started = frames._replace(x0=None) if made_complex else frames
         refines = recovered and not made_complex
@@ -130,11 +136,11 @@ def advise(request: Request, frames: Frames, x: Array, verdict: Verdict, solve: 
             continue
         # A far closer fit refutes a success even if it is not the only one.
         ambiguous = tried.status is Status.AMBIGUOUS and (recovered or made_complex)
-        if not (tried.status in SUCCESSES or ambiguous) or tried.misfit_ratio >= target:
+        bar = target if best is verdict else target / handicap
+        if not (tried.status in SUCCESSES or ambiguous) or tried.misfit_ratio >= bar:
             continue
         needs_auto = corrected.detector is not None and not request.method.takes_any_prior
-        blurred = blur_over_level(request, frames, other) < 1 / factor
-        advice = _BLURRED if blurred else f" {advice}" + AUTO_ONLY * needs_auto
+        advice = f" {advice}" + AUTO_ONLY * needs_auto
         target, best = tried.misfit_ratio, verdict._replace(advice=advice)
         if recovered and relative_error(x, other) > tuning.Advice.refuted:
             best = best._replace(status=Status.POOR_FIT, message=_REFUTED)

@@ -14,6 +14,7 @@ from ..operators.bases import Basis
 from ..operators.protocol import Operator, at_precision, frame_axis
 from ..problem.constraints import Constraint, Nonnegative, OneModulus
 from ..problem.detector.base import Effect
+from ..problem.detector.blur import Blur
 from ..problem.detector.outliers import Outliers
 from ..problem.detector.settings import Detector
 from ..problem.model.base import Scaling
@@ -71,7 +72,10 @@ class Request:
     def read_out(self, field: Array, fitted: dict[str, Any]) -> Array:
         """What the detector reads, on average, from fields of shape (signals, m)."""
         backend, camera = backend_of(field), self.detector
-        y = backend.xp.abs(field) ** (2 if self.measured == "intensity" else 1)
+        y = backend.xp.abs(field)
+        if camera is not None and camera.blur:
+            y = backend.xp.sqrt(Blur(camera.blur).apply(self.operator, y**2, fitted))
+        y = y ** (2 if self.measured == "intensity" else 1)
         if camera is None:
             return y
         frames = (*frame_axis(self.operator), 1)[0]

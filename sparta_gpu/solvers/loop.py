@@ -171,6 +171,18 @@ class Run:
                 x = problem.signals(state.z)
                 self.monitor.call(spent + copies, problem.members, x, table[-2])
 
+    def record(self, residual: float, estimate: Callable[[], Array]) -> None:
+        """An iteration that an outside optimiser has taken on the only signal."""
+        self.histories[0].append(residual)
+        self.monitor.stepped(1, residuals := np.array([residual]))
+        if self.monitor.callback is not None:
+            self.monitor.call(len(self.histories[0]), np.zeros(1, int), estimate(), residuals)
+
+    @property
+    def cut_short(self) -> StopReason | None:
+        """Why the only signal may take no further iteration, if it may not."""
+        return self._cut_short(_Tracker(0, self.histories[0]), 1)
+
     def _cut_short(self, tracker: _Tracker, copies: int) -> StopReason | None:
         if self.monitor.stopped:
             return StopReason.STOPPED

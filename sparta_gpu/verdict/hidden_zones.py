@@ -94,9 +94,13 @@ def _share(missed: np.ndarray, contrast: np.ndarray) -> float:
     return part / whole if whole > 0 and math.isfinite(part) else math.inf
 
 
+def neighbour_products(images: Array, lag: int) -> tuple[Array, Array]:
+    """Of the pixels that are so far apart along each axis of images (count, H, W)."""
+    return images[:, lag:, :] * images[:, :-lag, :], images[:, :, lag:] * images[:, :, :-lag]
+
+
 def _covariance(xp: Any, images: Array, lag: int) -> Array:
-    pairs = images[:, lag:, :] * images[:, :-lag, :], images[:, :, lag:] * images[:, :, :-lag]
-    return sum(xp.sum(products, axis=(1, 2)) for products in pairs)
+    return sum(xp.sum(products, axis=(1, 2)) for products in neighbour_products(images, lag))
 
 
 def _is_significant(values: np.ndarray) -> bool:

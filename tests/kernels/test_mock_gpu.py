@@ -51,6 +51,15 @@ def test_a_scan_gives_what_the_cpu_gives(gpu, near):
     assert gap < 1e-3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["lamps", "pupil", "blur"])
+def test_a_lens_or_a_blur_gives_what_the_cpu_gives(gpu, name):
+    kernels, statuses, gap = gpu(cuda_solves.lens_compared, name)
+    assert kernels == "numba-cuda"
+    assert statuses[0] == statuses[1]
+    assert gap < 5e-3
+
+
 def test_a_pass_over_a_scan_reads_nothing_back(gpu):
     batches, tally = gpu(launches.scan_pass, 6, 16)
     assert tally["download"] == tally["double"] == 0

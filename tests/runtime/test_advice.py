@@ -29,8 +29,8 @@ def test_slight_blur_is_told_from_a_dark_level(dark, measured):
     y = np.where(valid, y if measured == "intensity" else np.sqrt(y), np.nan)
     settings = {"measured": measured, "signal": "nonnegative", "valid": valid, "method": BRIEFLY}
     message = quietly(A, y, **settings).message
-    assert ("blurred" in message) == (dark == 0)
-    assert dark or "Detector(" not in message
+    assert ('Detector(blur="fit")' in message) == (dark == 0)
+    assert dark or "dark=" not in message
 
 
 def test_following_the_advice_works():

@@ -76,7 +76,8 @@ def judge(solution: Solution, shares: Shares, is_disordered: bool) -> tuple[Stat
     exact = float(fit.state.residual[0]) <= fit.problem.tol
     return Status.CONVERGED if exact else Status.NOISE_FLOOR, (
         f"Recovered at a numerical aperture of {synthetic_aperture(fit, shares):.2f}: the estimate "
-        f"predicts {1 - share:.0%} of the contrast in readings that were hidden from it."
+        f"predicts {1 - share:.0%} of the contrast in readings that were hidden from it. The "
+        "frames say little about broad features of the phase."
     )
 
 

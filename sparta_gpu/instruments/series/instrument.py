@@ -199,6 +199,8 @@ def check_series_request(A: Operator, settings: dict[str, Any]) -> Request:
         raise ValueError(
             'the frames show a complex transmittance; signal must be "complex" or "phase"'
         )
+    if getattr(settings.get("detector"), "blur", None):
+        raise ValueError("a detector's blur is not supported for ptychography; leave it out")
     if not names_a_prior(settings) or settings.get("prior") is False:
         settings = settings | {"prior": Unpenalised()}
     return check_request(A, np.dtype(np.float32), **{"measured": "intensity"} | settings)

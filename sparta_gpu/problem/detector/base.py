@@ -63,6 +63,15 @@ class Effect:
     """One way in which a camera departs from the ideal. This one changes nothing."""
 
     calibrates: ClassVar[bool] = False  # whether its reviews move the amplitudes, little by little
+    optical: ClassVar[bool] = False  # whether it acts on the light, before the camera reads that
+
+    def begin(self, detector: "DetectorModel") -> "DetectorModel":
+        """Make its first guess, once for each problem."""
+        return detector
+
+    def arriving(self, detector: "DetectorModel", field: Array) -> Array:
+        """If it is optical: a field with the modulus that the other effects should see."""
+        return field
 
     def screen(self, detector: "DetectorModel") -> "DetectorModel":
         """Correct what can be corrected before any field is known."""
@@ -117,8 +126,21 @@ class DetectorModel(NamedTuple):
             detector = effect.screen(detector)
         return detector
 
-    def review(self, field: Array, tol: float) -> "DetectorModel":
+    def begin(self) -> "DetectorModel":
         detector: DetectorModel = self
         for effect in self.effects:
-            detector = effect.review(detector, field, tol)
+            detector = effect.begin(detector)
+        return detector
+
+    def arriving(self, field: Array) -> Array:
+        """The field as the camera's pixels get it."""
+        for effect in self.effects:
+            field = effect.arriving(self, field)
+        return field
+
+    def review(self, field: Array, tol: float) -> "DetectorModel":
+        detector: DetectorModel = self
+        arriving = self.arriving(field)
+        for effect in self.effects:
+            detector = effect.review(detector, field if effect.optical else arriving, tol)
         return detector

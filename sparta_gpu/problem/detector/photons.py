@@ -28,7 +28,7 @@ class PhotonNoise(Effect):
         """Whether the scatter is that of the photons. In a frame with zeros, the least positive
         reading is one photon."""
         xp, used, state = detector.model.backend.xp, detector.used, detector.calibration
-        _, counts, mean = _counts(detector, field)
+        _, counts, mean = _counts(detector, detector.arriving(field))
         faintest = xp.min(xp.where(used.present & (counts > 0), counts, np.inf), axis=1)
         one = xp.where(xp.any(used.present & (counts == 0), axis=1), faintest, 1 / state.unit)
         margin = 1.05 + 2 * tuning.Verdict.sigmas / xp.sqrt(used.count)

@@ -32,6 +32,7 @@ class Calibration(NamedTuple):
     exposure: PerSignal[Array]
     unit: PerSignal[Array]  # of shape (batch,)
     offset: PerSignal[Array]  # the reference wave, which fixes the scale of the exposures; or None
+    kernel: PerSignal[Array] = None  # (batch, taps), of a `Blur`
 
 
 @dataclass(frozen=True)

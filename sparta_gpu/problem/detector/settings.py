@@ -9,6 +9,7 @@ from ...arrays import checks
 from ...arrays.backend import to_host
 from ...operators.protocol import Operator, frame_axis
 from .base import Effect
+from .blur import Blur
 from .outliers import Outliers
 from .photons import PhotonNoise
 from .response import FIT, Response, Setting
@@ -18,7 +19,7 @@ from .response import FIT, Response, Setting
 class Detector:
     """What the camera does to the light. Levels are in the units of y.
 
-    y = min(exposure · y_ideal + dark, saturation)
+    y = min(exposure · blurred(y_ideal) + dark, saturation)
 
     Parameters
     ----------
@@ -26,12 +27,14 @@ class Detector:
     exposure : the same. Unless an offset fixes their scale, fitted exposures have a mean of 1.
     saturation : readings at or above this level are only lower bounds
     photons : y are photon counts, or a multiple of them, to be fitted by Poisson's likelihood
+    blur : "fit", or the standard deviation in pixels of a Gaussian that spreads the intensity
     """
 
     dark: Setting = None
     exposure: Setting = None
     saturation: float | None = None
     photons: bool = False
+    blur: str | float | None = None
 
     def __post_init__(self) -> None:
         for name in ("dark", "exposure"):
@@ -41,10 +44,24 @@ class Detector:
         if self.saturation is not None:
             object.__setattr__(self, "saturation", checks.positive("saturation", self.saturation))
         object.__setattr__(self, "photons", checks.flag("photons", self.photons))
+        if isinstance(self.blur, str):
+            checks.choice("blur", self.blur, (FIT,))
+        elif self.blur is not None:
+            object.__setattr__(self, "blur", checks.positive("blur", self.blur, or_zero=True))
+
+    def __repr__(self) -> str:
+        """A run is resumed only under the same text, so a later setting shows only if it is set."""
+        names = "dark", "exposure", "saturation", "photons", *["blur"] * (self.blur is not None)
+        parts = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+        return f"{type(self).__qualname__}({parts})"
 
     def _check(self, A: Operator, measured: str) -> None:
         if self.photons and measured != "intensity":
             raise ValueError('photon counts are intensities; pass them with measured="intensity"')
+        if self.blur and len(A.out_shape) < 2:
+            raise ValueError(
+                f"blur needs readings that are images, but those of A have shape {A.out_shape}"
+            )
         for name, value in (("dark", self.dark), ("exposure", self.exposure)):
             if isinstance(value, tuple) and len(value) != (count := (*frame_axis(A), 1)[0]):
                 raise ValueError(f"{name} has {len(value)} numbers, but there are {count} patterns")
@@ -53,7 +70,8 @@ class Detector:
         """In the order in which they revise the readings."""
         power = 2 if measured == "intensity" else 1
         response = Response(self.dark, self.exposure, self.saturation, self.photons, power)
-        return (response, Outliers(), *([PhotonNoise()] if self.photons else []))
+        blur = [Blur(self.blur)] if self.blur else []
+        return (response, Outliers(), *([PhotonNoise()] if self.photons else []), *blur)
 
 
 def _setting(name: str, value: Any) -> Setting:

@@ -1,0 +1,49 @@
+"""`sparta pupil`: images of a point through focus in, the lens's aberrations out."""
+
+import argparse
+
+import numpy as np
+
+from ..instruments.pupil.call import NOT_TAKEN, build, check_setup
+from ..runtime.request import MEASURED
+from .batch import run_batch
+from .inputs import Inputs
+from .lengths import parse_length, parse_planes
+from .options import add_frames, add_lens, add_shared, job_settings
+
+HELP = "measure a lens's aberrations from images of a bead or a star through focus"
+EXAMPLES = """\
+  sparta pupil bead.tif --defocus -3um:3um:21 --wavelength 520nm --pixel 130nm --na 0.85 \\
+      -o pupil.h5 --plot pupil.png
+  sparta pupil inside.fits outside.fits --defocus -2mm,2mm --support aperture.png \\
+      --wavelength 600nm --pixel 7um --na 0.02 --json
+
+--pixel is the size where the lens has this aperture: on a microscope's sample, or on a telescope's
+camera, where the aperture is 1 / (2 · f-number). Several stacks are a batch. --json, or an .h5,
+.npz or .mat, holds all Zernike coefficients."""
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add_frames(parser, "STACK", "images of a point")
+    add = parser.add_argument_group("the lens").add_argument
+    add("--defocus", required=True, help="of each image: D1,D2,... or FIRST:LAST:COUNT")
+    add_lens(add, "its size where the lens has this aperture")
+    add("--index", type=float, default=1.0, help="of the immersion (default: 1)")
+    add("--measured", choices=MEASURED, default="intensity", help="default: intensity")
+    add("--support", dest="aperture", metavar="FILE", help="nonzero where the aperture is open")
+    add_shared(parser, without=(*NOT_TAKEN, "support", "restarts", "weight"))
+
+
+def run(options: argparse.Namespace) -> int:
+    if options.k is not None and options.k.endswith("%"):
+        raise ValueError("-k must be a count here: that of the Zernike terms beyond defocus")
+    inputs = Inputs(options)
+    y, frame = inputs.as_images(inputs.open("y", options.y))
+    wavelength, pixel = (parse_length(n, getattr(options, n)) for n in ("wavelength", "pixel"))
+    defocus = parse_planes("defocus", options.defocus)
+    setup = check_setup(wavelength, pixel, options.na, options.index, defocus)
+    support = None if options.aperture is None else np.squeeze(inputs.read("aperture")) != 0
+    settings = {n: v for n, v in job_settings(options, ()).items() if n not in NOT_TAKEN}
+    job = build(frame, setup, support, measured=options.measured, **settings)
+    inputs.attach(job.request.operator, y, patterns_last=inputs.layout == "columns")
+    return run_batch(options, inputs, job, {})
