@@ -25,7 +25,7 @@ import sparta_gpu as sg
 from sparta_gpu import cli, figures
 from sparta_gpu.cli import demo
 
-from . import harness, imaging, patterns, scenes
+from . import harness, imaging, lamp_scenes, patterns, scenes
 from .problems import DATA
 
 PAGE = Path(__file__).parents[1] / "docs" / "gallery.md"
@@ -75,6 +75,16 @@ def volume_twin(folder):
     return places
 
 
+def smear_twin(folder):
+    """Amplitudes of grains under a spiral of lamps. Returns the object."""
+    optics = {"wavelength": 0.532, "pixel": 1.845, "na": 0.1}
+    lamps = {"side": 15, "height": 91.5, "order": "spiral", "photons": 1e6}
+    scene = lamp_scenes.simulate(0, size=64, optics=optics, **lamps)
+    amplitudes = np.sqrt(scene.frames.transpose(1, 2, 0), dtype="f4")
+    scipy.io.savemat(folder / "bloodsmear_green.mat", {"imlow_HDR": amplitudes})
+    return scene.x
+
+
 class Example(NamedTuple):
     folder: str  # of its data
     credit: str = ""  # for data that may be pictured
@@ -89,6 +99,8 @@ EXAMPLES = {
     "crystal": Example("crystals", twin=crystal_twin),
     "volume": Example("dandelions", twin=volume_twin),
     "scan": Example("nearfield", credit="N. Samadi and others, CC BY 4.0"),
+    "smear": Example("blood", twin=smear_twin),
+    "pupil": Example("psf", credit="David P. Hoffman (pyotf), Apache-2.0"),
 }
 
 

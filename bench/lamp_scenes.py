@@ -59,17 +59,19 @@ def simulate(
     strength=1,
     margin=8,
     defocus=0,
+    optics=OPTICS,
+    order="rows",
 ):
     """Lamps at a pitch of 4, whose brightness varies by 10%. The object extends beyond the frame,
     and no direction is rounded to its frequencies. `photons` is per pixel in the bright field.
     """
     rng, wide = np.random.default_rng(seed), size + 2 * margin
-    sines = sg.lamp_directions(side, pitch=4, height=height)
+    sines = sg.lamp_directions(side, pitch=4, height=height, order=order)
     # The logarithm is faded out at the border, since a step there would light the dark field.
     fade = windows.tukey(2 * wide, 8 / wide)
     x = np.exp(strength * np.log(specimen(rng, 2 * wide, 0.5)) * 2 * np.outer(fade, fade))
     x = fft.ifft2(fft.ifftshift(np.pad(fft.fftshift(fft.fft2(x)), wide))) * 4
-    lens, waves = Lens(**OPTICS), np.zeros(zernike.TERMS)
+    lens, waves = Lens(**optics), np.zeros(zernike.TERMS)
     waves[3:11] = rng.standard_normal(8)
     waves *= aberration / np.linalg.norm(waves)
     waves[3] += defocus

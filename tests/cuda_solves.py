@@ -202,7 +202,7 @@ def lens_compared(name):
         scene = pupil_scenes.simulate(0, (-0.5, 0.5), size=24, rms=0.1, among=15, obstructed=False)
         solve = partial(sg.pupil, *scene[:2], **scene.optics)
     else:
-        A, y, _ = masks()
+        A, y, _ = masks((24, 24))
         y = np.sqrt(gaussian_filter(y**2, (0, 0.4, 0.4), mode="wrap"))
         solve = partial(sg.solve, A, y, signal="nonnegative", detector=sg.Detector(blur="fit"))
     with harness.quiet():

@@ -17,6 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SELF_CONTAINED = [page for page in PAGES if page.name != "gallery.md"]  # see test_gallery.py
 # These need a cluster, a GPU or outside data, or have tests of their own, so they are only parsed.
 PARSED_ONLY = ("--scheduler", "cuda", "hologram", "diffraction", "ptychography", "demo")
+PARSED_ONLY += ("fourier-ptychography", "pupil")
 
 
 @pytest.mark.parametrize("page", SELF_CONTAINED, ids=lambda page: page.name)

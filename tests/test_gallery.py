@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 import sparta_gpu as sg
-from bench import gallery, patterns, scenes
+from bench import gallery, lamp_scenes, patterns, scenes
 from bench.problems import DATA
 
 
@@ -97,6 +97,20 @@ def test_the_measured_scan(run):
     result = run("scan")["result"]
     assert result.success and result.fitted["resolution"] < 3e-7
     assert result.fitted["pixel"] == pytest.approx(55e-6 * 3.65 / 1123.65, rel=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("simulated", [False, True], ids=["measured", "twin"])
+def test_the_smear(run, simulated):
+    scope = run("smear", simulated)
+    assert scope["result"].success and scope["result"].fitted["resolution"] < 1
+    assert not simulated or lamp_scenes.object_error(scope["result"].x, scope["truth"]) < 0.4
+
+
+@pytest.mark.slow
+def test_the_measured_pupil(run):
+    result = run("pupil")["result"]
+    assert result.success and 0.7 < result.fitted["strehl"] < 0.8
 
 
 def test_each_picture_says_what_it_is_of():

@@ -29,7 +29,7 @@ def draw_stack(
     seen = seen[np.argsort(setup.defocus[seen])]
     chosen = spread_over(seen, PLANES)
     for axes, plane in zip(views, chosen, strict=False):
-        title = f"Defocus {setup.defocus[plane]:.3g}" + " µm" * bool(setup.lens.unit)
+        title = f"Defocus {round(setup.defocus[plane], 6) + 0:.3g}" + " µm" * bool(setup.lens.unit)
         draw_image(axes, np.sqrt(np.maximum(window.light[plane], 0)), title + " (amplitude)")
     return figure
 
@@ -38,9 +38,9 @@ def _draw_terms(axes: Any, fitted: dict[str, Any], status: str) -> None:
     waves, first = fitted["zernike"], zernike.DEFOCUS + 1
     numbers = np.arange(first, len(waves)) + 1
     axes.bar(numbers, waves[first:], yerr=fitted["zernike_error"][first:] * (waves[first:] != 0))
-    for i in (first + np.argsort(-np.abs(waves[first:]))[:NAMED]).tolist():
-        if waves[i]:
-            axes.annotate(" " + zernike.name_of(i), (i + 1.4, waves[i]), va="center", fontsize=8)
+    largest = (first + np.argsort(-np.abs(waves[first:]))[:NAMED]).tolist()
+    names = "\n".join(zernike.name_of(i) for i in largest if waves[i])
+    axes.text(0.97, 0.97, names, transform=axes.transAxes, ha="right", va="top", fontsize=8)
     title = f"Strehl ratio {fitted['strehl']:.2f} ({status})"
     axes.set(title=title, xlabel="Zernike term (Noll)", ylabel="waves RMS")
     axes.grid(alpha=0.3)
