@@ -295,18 +295,21 @@ class Lamps:
     )
     wider = 1.05  # times the pupil's radius and the outermost angle: the room that is left to them
     defocus = 2.0, 0.1  # the most that is searched for, and the step, in waves RMS
+    false_defocus = 0.2  # that a tenth of a wave of coma seems to be
     focus_band = 0.1, 0.8  # the frequencies that it is judged at
     hidden = 3, 96  # every third frame hides a quadrant, but no more than about so many
     central = 9  # bright-field frames, whose mean is the start
     darkest = 0.002  # the quantile of a dark-field frame that is first taken for its dark level
     ring = 0.1  # the range of angles whose lamps are taken in a random order
-    # Added to the light that divides a step: the spectrum's, in the first pass and later, and the
-    # pupil's. Twice or half as much do about as well.
-    object_floor, pupil_floor = (0.5, 3.0), 2.0
+    # Added to the light that divides a step, in the first pass and later. Twice or half as much do
+    # about as well. The pupil is all but held at first, while the object is only a guess.
+    object_floor, pupil_floor = (0.5, 3.0), (1e4, 2.0)
     degrees = 10, 4  # of the polynomials that are the pupil's phase and its amplitude
     core = 0.88  # the angle beyond which its amplitude is free
     gap = 3  # periods of the finest detail that the lens passes, between a frame and its repetition
-    gain_rate, max_gain_step = 0.5, 0.3  # of a full step on the log of a gain, and the most
+    # Of a full step on the log of a gain, and the most. A gain that moves faster than the spectrum
+    # takes the blame for detail that has not been found yet.
+    gain_rate, max_gain_step = 0.5, 0.05
     first_passes = 12  # the fewest at the full rate, where the loss is too noisy to show progress
     min_gain = 0.02  # as `Minibatch.min_gain`
     rounds = 3, 10  # the fewest and the most tries at moving the array
@@ -349,6 +352,7 @@ class Pupils:
     rounds = 2, 5  # of choosing the terms: the strict ones, and the most
     sparser = 6, 12  # the terms that are kept of a dense fit, as further starts
     same = 0.04  # waves RMS; a start that is nearer to the best fit would only find it again
+    twin_lead = 25  # the χ² by which a pupil must fit better than its twin: five sigmas
     starts = 5  # from reflections
     reflections, relaxation = (80, 10), (0.85, 0.9)  # their steps, and then plain ones; trust and β
     pattern_sigmas = 4  # from which the errors show a pattern

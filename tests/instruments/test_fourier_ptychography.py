@@ -6,6 +6,7 @@ import re
 import h5py
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import sparta_gpu as sg
 from bench import harness, lamp_scenes, lamps
@@ -53,6 +54,40 @@ def test_the_object_and_the_pupil_come_back():
     assert usual_error(result, scene.frames) < 0.2
     bright = np.linalg.norm(scene.sines, axis=1) < 0.08
     assert np.std((fitted["exposure"] / scene.brightness / 1e4)[bright]) < 0.05
+
+
+@pytest.mark.parametrize("seed", [3100003, 3100008])
+def test_coma_is_not_taken_for_defocus_nor_a_lamp_rounded_across_the_rim(seed):
+    scene = lamp_scenes.simulate(seed, size=64, height=70 + seed % 30)
+    result = solved(scene)
+    assert result.success and object_error(result.x, scene.x) < 0.3
+    assert np.linalg.norm((result.fitted["zernike"] - scene.waves)[3:]) < 0.025
+
+
+def periodic(size, step):
+    """As in a textbook: no noise, a perfect lens, and lamps on whole bins `step` apart."""
+    rng, bins = np.random.default_rng(0), np.fft.fftfreq(size, 1 / size).astype(int)
+    log, phase = ndimage.gaussian_filter(rng.normal(size=(2, 4 * size, 4 * size)), (0, 2, 2))
+    spectrum = np.fft.fft2(np.exp(0.15 * log / log.std() + 0.5j * phase / phase.std()))
+    shifts = np.rint((np.indices((7, 7)).reshape(2, -1).T - 3) * step).astype(int)
+    pupil = np.hypot(*np.meshgrid(bins, bins)) <= size / 4
+    fields = [np.fft.ifft2(spectrum[np.ix_(bins - p, bins - q)] * pupil) for p, q in shifts]
+    sines = shifts / size * 0.4
+    result = sg.fourier_ptychography(np.abs(fields) ** 2, sines, wavelength=0.5, pixel=1.25, na=0.1)
+    return result, sines
+
+
+@pytest.mark.parametrize(("size", "step"), [(64, 12), (48, 7.2)])
+def test_exact_directions_stay_and_a_ring_just_outside_the_pupil_does_no_harm(size, step):
+    result, sines = periodic(size, step)
+    assert result.success and "Note" not in result.message
+    np.testing.assert_allclose(result.fitted["sines"], sines, atol=1e-6)
+
+
+def test_the_centre_of_the_array_may_have_units():
+    mm = pytest.importorskip("astropy.units").mm
+    given = sg.lamp_directions(3, pitch=4 * mm, height=80 * mm, center=(1 * mm, 0 * mm))
+    np.testing.assert_allclose(given, sg.lamp_directions(3, pitch=4, height=80, center=(1, 0)))
 
 
 def test_dark_field_lamps_are_not_fitted_as_far_too_dim():
@@ -125,7 +160,9 @@ def test_frames_that_are_not_square_or_do_not_fit_in_memory(tmp_path):
         result = sg.fourier_ptychography(
             file["frames"], scene.sines, **OPTICS, max_memory=4_800_000
         )
-        assert usual_error(result, file["frames"][:, :, :]) < 0.2
+        frames = file["frames"][:, :, :]
+        whole = sg.fourier_ptychography(frames, scene.sines, **OPTICS)
+        assert result.success and usual_error(result, frames) < 1.1 * usual_error(whole, frames)
     assert result.x.shape[0] * 37 == result.x.shape[1] * 48
 
 

@@ -122,8 +122,10 @@ def test_a_rim_whose_light_misses_the_frame():
 
 
 def test_one_image_in_focus_has_a_twin():
-    result = failed(simulate((0,)))
-    assert result.status == "ambiguous" and "twin" in result.message
+    # The first lens has only odd terms, so its image has no slope in the even ones.
+    for seed, status in ((0, "underdetermined"), (2, "ambiguous")):
+        result = failed(simulate((0,), seed))
+        assert result.status == status and "twin" in result.message
     scene = simulate((0.8,))
     assert error(sg.pupil(scene.stack[0], scene.defocus[0], **MICROSCOPE), scene) < 0.02
 
@@ -219,3 +221,26 @@ STACK = np.ones((3, 16, 16))
 def test_bad_input_is_named(stack, defocus, settings, words):
     with pytest.raises((ValueError, TypeError), match=words):
         sg.pupil(stack, defocus, **MICROSCOPE | settings)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("apart", [0.001, 0.02, 0.06])
+def test_close_planes_give_the_pupil_or_say_that_its_twin_fits_too(seed, apart):
+    scene = simulate((-apart, apart), seed, among=11, terms=6, rms=0.15)
+    with harness.quiet():
+        result = solved(scene)
+    assert (error(result, scene) < 0.02) if result.success else ("twin" in result.message)
+    assert apart > 0.01 or not result.success
+
+
+@pytest.mark.parametrize(("size", "cutoff"), [(48, 0.12), (24, 0.25)])
+def test_a_small_periodic_simulation_is_fitted(size, cutoff):
+    down, across = np.meshgrid(*[np.fft.fftfreq(size) / cutoff] * 2, indexing="ij")
+    waves, defocus, squares = np.zeros(66), np.array([-2, 0, 2]), down**2 + across**2
+    waves[[5, 6, 7, 10]] = 0.1, 0.04, -0.07, 0.06
+    phase = np.tensordot(waves, zernike.basis(down, across), 1)
+    phase = phase + defocus[:, None, None] * np.sqrt(np.maximum(4 - squares, 0))
+    fields = np.fft.ifft2((squares <= 1) * np.exp(2j * np.pi * phase))
+    stack = np.abs(np.fft.fftshift(fields, (1, 2))) ** 2
+    result = sg.pupil(stack, defocus, wavelength=0.5, pixel=cutoff, na=0.5)
+    assert result.success and np.linalg.norm((result.fitted["zernike"] - waves)[4:]) < 0.01

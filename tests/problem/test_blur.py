@@ -87,3 +87,9 @@ def test_a_detector_without_it_reads_as_in_earlier_releases():
 def test_bad_settings_are_named(blur, words):
     with pytest.raises(ValueError, match=words):
         sg.solve(np.eye(4), np.ones(4), detector=sg.Detector(blur=blur))
+
+
+def test_an_empty_batch_predicts_nothing():
+    _, A, _, y = cameras.stars(3, side=32)
+    result = sg.solve(A, y[None][:0], detector=sg.Detector(blur="fit"), **STARS)
+    assert result.predict().shape == (0, *y.shape)

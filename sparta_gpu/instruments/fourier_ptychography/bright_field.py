@@ -23,7 +23,7 @@ SIDE, MAX_FRAMES = 256, 32  # of the middle of the frames that are looked at, an
 MIN_FRAMES = 3  # fewer have no mean spectrum to compare with
 RADII = np.arange(0.85, 1.16, 0.025)  # of the pupil that are tried, over the given one
 SCALES = np.arange(0.8, 1.26, 0.04)  # of the array, likewise
-MIN_BINS = 0.9  # by which its radius must differ to be believed
+MIN_BINS = 0.9, 1.5  # by which the pupil's radius, and a lamp's place, must differ to be believed
 DEGREES, SHIFTS = 4, np.linspace(-0.24, 0.24, 9)  # the step in angle; and shifts in pupil radii
 
 
@@ -90,7 +90,9 @@ def calibrate(data: Data) -> Calibration:
     misplaced = float(np.mean((peaks > sigmas[1]) & (found < peaks / 2)))
     if not found.mean() * math.sqrt(len(found)) > sigmas[0]:
         best, radius = sines, 1
-    radius = radius if abs(radius - 1) * lens.na * bins.mean() > MIN_BINS else 1
+    if np.linalg.norm((best - sines)[chosen] * bins, axis=1).max() < MIN_BINS[1]:
+        best = sines
+    radius = radius if abs(radius - 1) * lens.na * bins.mean() > MIN_BINS[0] else 1
     waves = first_aberrations(spectra, best[chosen] / lens.na, lens.cutoff)
     return Calibration(best, lens.na * radius, misplaced, waves)
 

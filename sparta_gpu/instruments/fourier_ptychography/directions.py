@@ -34,9 +34,9 @@ def lamp_directions(
     center : the row and column of the grid's middle, measured from the optical axis
     """
     sides = checks.shape_of("shape", shape)
+    (pitch, height, center), _ = to_common_unit(pitch=pitch, height=height, center=center)
     if len(sides) > 2 or np.shape(center) != (2,):
         raise ValueError("shape must be one number or (rows, columns), and center a row and column")
-    (pitch, height, center), _ = to_common_unit(pitch=pitch, height=height, center=center)
     places: Any = np.indices((sides[0], sides[-1])).transpose(1, 2, 0)
     if checks.choice("order", order, ORDERS) == "snake":
         places[1::2] = places[1::2, ::-1].copy()

@@ -36,8 +36,13 @@ class Data(SeriesData):
     def scorer(self, shown: bool) -> HiddenZones:
         return HiddenZones(self.frames, np.ones(self.grid), 0, alike=False, shown=shown)
 
-    def shifts(self, sines: np.ndarray) -> np.ndarray:
-        return np.rint(-sines * self.lens.bins(self.grid))
+    def shifts(self, sines: np.ndarray, na: float) -> np.ndarray:
+        """In whole bins: the nearest that leave each lamp in its bright or dark field."""
+        bins, is_bright = self.lens.bins(self.grid), np.isin(np.arange(len(sines)), self.bright)
+        corners = np.floor(-sines * bins) + np.indices((2, 2)).reshape(2, 4).T[:, None]
+        is_wrong = (np.linalg.norm(corners / bins, axis=2) <= na) != is_bright
+        best = np.argmin(np.linalg.norm(corners + sines * bins, axis=2) + 2 * is_wrong, axis=0)
+        return np.asarray(corners[best, np.arange(len(sines))])
 
     @cached_property
     def comparison(self) -> tuple[Peers, Array]:
@@ -57,16 +62,16 @@ class LampFit(SeriesFit):
     def blank(cls, data: Data, sines: np.ndarray, na: float, shape: Any = None) -> Self:
         """With a perfect lens and no object. The object is upsampled to hold every window."""
         backend, lens, limits = data.backend, data.lens, tuning.Lamps
-        widest = limits.wider * max(na / lens.na, 1)
+        widest, shifts = limits.wider * max(na / lens.na, 1), data.shifts(sines, na)
         window = np.minimum(2 * np.ceil(widest * lens.cutoff * data.grid) + 3, data.grid)
         radii = np.hypot(*lens.pupil_grid(data.grid, tuple(window.astype(int))))
         if shape is None:
-            needed = limits.wider * np.abs(data.shifts(sines)).max(axis=0) - reach((0, 0), window)
+            needed = limits.wider * np.abs(shifts).max(axis=0) - reach((0, 0), window)
             shape = math.ceil(np.max(2 * needed / data.grid)) * np.array(data.grid)
         require_object_memory(shape := tuple(np.asarray(shape).tolist()), "crop the frames")
         pupil, aperture = radii <= na / lens.na, radii <= widest
         gains = backend.array(np.sqrt(data.exposures), np.float32)
-        A = LampArray(shape, data.grid, backend.array(pupil, "c8"), data.shifts(sines), gains)
+        A = LampArray(shape, data.grid, backend.array(pupil, "c8"), shifts, gains)
         regions = aperture, radii <= limits.core * na / lens.na
         steps = LampSteps(
             *(A, backend.full(radii.shape, 0, np.float32)),
@@ -105,7 +110,7 @@ class LampFit(SeriesFit):
         return np.asarray(np.linalg.norm(self.sines, axis=1) / self.na)
 
     def with_sines(self, sines: np.ndarray) -> Self:
-        lamps = self.operator._with_parameters(shifts=self.data.shifts(sines))
+        lamps = self.operator._with_parameters(shifts=self.data.shifts(sines, self.na))
         return replace(self, sines=sines).with_steps(lamps=lamps)
 
     def with_aberrations(self, waves: np.ndarray) -> Self:

@@ -53,7 +53,11 @@ def first_aberrations(spectra: np.ndarray, lamps: np.ndarray, cutoff: np.ndarray
     most, step = limits.defocus
     defocus = np.eye(TERMS.stop - TERMS.start)[0]
     start = min(np.outer(np.arange(-most, most + step, step), defocus), key=unexplained)
-    best = minimize(unexplained, start, method="L-BFGS-B", options={"eps": 1e-3, "ftol": 3e-3})
+    # With defocus alone, coma is mistaken for it. So the descent also starts on either side.
+    starts = start + np.outer([0, -1, 1], limits.false_defocus * defocus)
+    options = {"eps": 1e-3, "ftol": 3e-3}
+    ends = (minimize(unexplained, one, method="L-BFGS-B", options=options) for one in starts)
+    best = min(ends, key=lambda end: end.fun)
     if best.fun < tuning.Prediction.clearly * unexplained(0 * start):
         waves[TERMS] = best.x
     return waves

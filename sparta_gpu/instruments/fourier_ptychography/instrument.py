@@ -142,7 +142,9 @@ class FourierPtychography(SeriesInstrument):
         gains, darks = (
             place(np.nan_to_num(v, nan=n), np.float32) for v, n in ((gains, 1), (darks, 0))
         )
-        whole = A._with_parameters(shifts=fit.data.shifts(sines), gains=gains)
+        shifts = np.rint(-sines * self.lens.bins(fit.data.grid))
+        shifts[fit.data.frames.numbers] = A.shifts
+        whole = A._with_parameters(shifts=shifts, gains=gains)
         return self.predicting(
             result, reader, fit.model._replace(operator=whole, darks=darks), fit.batch
         )

@@ -48,7 +48,9 @@ class LampSteps(FrameSteps):
                 spectrum, pupil, corners[batch, :], taps[batch, ...]
             )
             gradients = A.from_camera(current.gradient(batch, A.to_camera(waves), A.scale))
-            least = limits.pupil_floor * float(self.densities[current.order[batch]].mean())
+            least = limits.pupil_floor[self.calibrates] * float(
+                self.densities[current.order[batch]].mean()
+            )
             pulls, pupil, velocity, light, table = kernels.probe_step(
                 gradients, patches, pupil, velocity, rate, 0.0, least
             )

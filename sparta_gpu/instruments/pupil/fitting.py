@@ -96,7 +96,7 @@ def allowed(model: PupilModel) -> tuple[np.ndarray, np.ndarray]:
     may[model.exposure_places] = camera.exposure in (None, FIT)
     must[model.exposure_places] = camera.exposure == FIT
     may[BLUR] = camera.blur in (None, FIT)
-    may[DARK] = must[DARK] = camera.dark in (None, FIT)
+    must[DARK] = True  # stray light comes on top of a level that was given
     return may, must
 
 

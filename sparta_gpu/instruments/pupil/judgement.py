@@ -16,9 +16,9 @@ from .window import Window
 NO_POINT = "Not recovered: no point stands out of the noise."
 CHECK = "Check `na`, `index`, `defocus` and `pixel`, and the order of the planes."
 TWIN = (
-    "One image cannot tell the pupil from its twin, which is turned by half a turn and has the "
-    "opposite phase: the even terms, such as astigmatism and spherical aberration, may all have "
-    "the other sign. Add an image at another defocus."
+    "Images at about one defocus cannot tell the pupil from its twin, which is turned by half a "
+    "turn and has the opposite phase: the even terms, such as astigmatism and spherical "
+    "aberration, may all have the other sign. Add an image further out of focus."
 )
 
 
@@ -57,13 +57,11 @@ def measures(solution: Solution, window: Window) -> dict[str, Any]:
 
 
 def judge(solution: Solution, fitted: dict[str, Any], window: Window) -> tuple[Status, str]:
-    (fit, hidden), limits = solution, tuning.Pupils
+    (fit, hidden, is_close), limits = solution, tuning.Pupils
     planes = np.unique(fit.model.setup.defocus[window.valid.any(axis=(1, 2))])
-    # The twin of a single image lies as far on the other side of the focus.
-    side = (
-        planes[0] * (planes[0] - fitted["focus"]) > 0 and abs(fitted["focus"]) < abs(planes[0]) / 2
-    )
-    has_twin = len(planes) == 1 and not side
+    # The twin's focus lies as far on the other side of the planes, so a known defocus excludes it.
+    is_defocused = abs(fitted["focus"]) < abs(planes.mean()) / 2
+    has_twin = (is_close or len(planes) == 1) and not is_defocused
     if (error := float(np.median(fitted["zernike_error"][PHASE]))) > limits.max_error:
         return Status.UNDERDETERMINED, (
             f"Not recovered: the images fix a term of the phase only to {error:.2g} waves. They "

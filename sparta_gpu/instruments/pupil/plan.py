@@ -5,8 +5,9 @@
    pupils that relaxed reflections find. Only the terms that the readings call for are kept.
 3. If a pattern is still left, the pupil is fitted point by point. That is kept if it predicts the
    hidden readings better.
-4. Of a long stack, those steps use only a few planes. The fit is now carried over to all of them.
-5. The hidden readings judge the fit, and are then let back in.
+4. The pupil's twin is tried, unless its images are plainly different.
+5. Of a long stack, those steps use only a few planes. The fit is now carried over to all of them.
+6. The hidden readings judge the fit, and are then let back in.
 """
 
 import math
@@ -23,13 +24,21 @@ from .fitting import Fit, Observer, allowed, descend, freed, polish
 from .likelihood import Likelihood, Pattern
 from .model import PHASE, PLANES, SPREAD, Estimate, PupilModel, spread_over
 from .setup import Setup
-from .starts import nearest_terms, perfect_lens, reflected_pupil, with_largest_terms, with_spread
+from .starts import (
+    nearest_terms,
+    perfect_lens,
+    reflected_pupil,
+    twin_of,
+    with_largest_terms,
+    with_spread,
+)
 from .window import Window
 
 
 class Solution(NamedTuple):
     fit: Fit
     hidden: Pattern  # in the errors of the hidden readings
+    has_twin: bool  # which is another pupil, and fits about as well
 
 
 def solve_window(
@@ -46,6 +55,7 @@ def solve_window(
     planes = np.sort(spread_over(order, tuning.Pupils.planes[0]))
     model = PupilModel(backend, setup.select(planes), shape, _grid(setup, shape), rough=True)
     best = _search(model, window.select(planes), request, observer, trials)
+    best, has_twin = _against_twin(best, request.k, observer)
     model = PupilModel(backend, setup, shape, best.model.grid)
     if len(planes) < len(setup.defocus) or model.fine > best.model.fine:
         best = _carried_over(best, model, Likelihood.of(backend, window, request.seed))
@@ -55,7 +65,22 @@ def solve_window(
             else polish(best, request.k, observer, False)
         )
     hidden = best.data.pattern(best.images, best.data.hidden)
-    return Solution(descend(replace(best, data=best.data.revealed()), observer), hidden)
+    return Solution(descend(replace(best, data=best.data.revealed()), observer), hidden, has_twin)
+
+
+def _against_twin(fit: Fit, k: int | None, observer: Observer) -> tuple[Fit, bool]:
+    """The better of the two, and whether the readings fail to tell them apart."""
+    limits, twin = tuning.Pupils, twin_of(fit)
+    if fit.is_free or _distance(twin, fit) < limits.same or twin.pattern.share > limits.near:
+        return fit, False
+    if _distance(twin := polish(twin, k, observer, strict=False), fit) < limits.same:
+        return fit, False
+    best = _better(fit, twin)
+    other = fit if best is twin else twin
+    is_clear = best.loss_of(other) - best.loss_of(best) > limits.twin_lead
+    if best.pattern.is_significant:  # then χ² counts the model's errors too
+        is_clear &= best.pattern.share < limits.freer * other.pattern.share
+    return (best, False) if is_clear else (fit, True)
 
 
 def _carried_over(fit: Fit, model: PupilModel, data: Likelihood) -> Fit:
@@ -99,7 +124,7 @@ def _search(
             if _distance(sparse, best) > limits.same:
                 best = _better(best, polish(sparse, k, observer))
     if not _is_explained(best) and model.window == tuple(side.stop for side in window.box):
-        best = _better(best, _periodic(best, k, observer))
+        best = _better(best, _periodic(best, first, k, observer))
     if not _is_explained(best) and best.pattern.share < limits.near:
         best = _better(best, polish(with_spread(best), k, observer, strict=False))
     if not _is_explained(best) and k is None and len(np.unique(model.setup.defocus)) > 1:
@@ -133,14 +158,19 @@ def _better(one: Fit, other: Fit) -> Fit:
     return min(one, other, key=lambda fit: judge.loss_of(fit) + cost * fit.active.sum())
 
 
-def _periodic(fit: Fit, k: int | None, observer: Observer) -> Fit:
+def _periodic(fit: Fit, first: Fit, k: int | None, observer: Observer) -> Fit:
     """As frames are simulated: light that leaves them at one edge comes back at the other."""
     old = fit.model
     model = PupilModel(old.backend, old.setup, old.window, old.window, rough=True)
-    other = replace(fit, model=model, estimate=fit.estimate._replace(detail=model.aperture))
-    if min(old.setup.lens.cutoff * old.window) < tuning.Pupils.min_radius / 2:
-        return fit
-    return polish(other, k, observer) if fit.loss_of(other) < fit.loss_of(fit) else fit
+    other, fresh = (
+        replace(one, model=model, estimate=one.estimate._replace(detail=model.aperture))
+        for one in (fit, first)
+    )
+    if fit.loss_of(other) < fit.loss_of(fit):
+        return polish(other, k, observer)
+    # In a small frame, so much light comes back that the fit has bent itself to it.
+    fresh = descend(fresh.relinearised(), observer, tuning.Pupils.first_steps)
+    return polish(fresh, k, observer) if fit.loss_of(fresh) < fit.loss_of(fit) else fit
 
 
 def _free_if_better(best: Fit, first: Fit, pupils: list[np.ndarray], observer: Observer) -> Fit:

@@ -106,6 +106,19 @@ def nearest_terms(fit: Fit, pupil: np.ndarray) -> Fit:
     return replace(fit.with_parameters(values), active=active)
 
 
+def twin_of(fit: Fit) -> Fit:
+    """Turned by half a turn and conjugated, with the focus mirrored in the planes' middle.
+
+    Its images are the same in that middle, and nearly so in planes close to it.
+    """
+    model, values = fit.model, fit.estimate.parameters.copy()
+    parity = (-1) ** np.array([n for n, _ in zernike.orders(zernike.TERMS)])
+    values[PHASE] *= -parity[PHASE]
+    values[AMPLITUDE] *= parity[1 : 1 + AMPLITUDE.stop - AMPLITUDE.start]
+    values[FOCUS] = 2 * model.setup.defocus.mean() / model.depth - values[FOCUS]
+    return fit.with_parameters(values)
+
+
 def with_spread(fit: Fit) -> Fit:
     """With a spread of the focus active. At zero the images have no slope in it."""
     values, active = fit.estimate.parameters.copy(), fit.active.copy()

@@ -88,6 +88,8 @@ class Blur(Effect):
     def apply(self, A: Operator, light: Array, fitted: dict[str, Any]) -> Array:
         """To intensities of shape (signals, m), with what a result has `fitted`."""
         images = _Images(A, backend := backend_of(light), numpy_dtype(light))
+        if light.shape[0] == 0:
+            return light
         if self.width != FIT:
             return backend.xp.maximum(images.blurred(light, self._given()), 0.0)
         taps = np.nan_to_num(np.reshape(fitted["blur_kernel"], (-1, 2 * REACH + 1))[:, REACH:])
