@@ -80,7 +80,7 @@ def periodic(size, step):
 @pytest.mark.parametrize(("size", "step"), [(64, 12), (48, 7.2)])
 def test_exact_directions_stay_and_a_ring_just_outside_the_pupil_does_no_harm(size, step):
     result, sines = periodic(size, step)
-    assert result.success and "Note" not in result.message
+    assert result.success and "The array" not in result.message
     np.testing.assert_allclose(result.fitted["sines"], sines, atol=1e-6)
 
 
