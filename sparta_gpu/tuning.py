@@ -242,6 +242,7 @@ class Scans:
     settling_passes = 20  # the most, once positions may move
     trial_passes = 4  # before two explanations are compared
     worthwhile = 0.98  # the ratio of two held-out errors from which the more complex one is taken
+    another_mode = 0.97  # the same for a mode, which costs half as much again in every pass
     stretch = 0.02  # of the scan; a larger one is reported
     # A larger stretch than the first is probably not all of it, unless it leaves under the second
     # share of the contrast unexplained.

@@ -128,8 +128,10 @@ class Trials:
         """`count` modes, or else as many as improve the prediction."""
         while len(probes := to_host(trial.one.scan.probes)) < (count or tuning.Scans.max_modes):
             more = self.attempt(trial.one.with_probes(with_another_mode(probes)))
-            if count is None and not more.beats(same := self._unchanged(trial)):
-                return same
+            if count is None:
+                same = self._unchanged(trial)
+                if not more.beats(same, tuning.Scans.another_mode):
+                    return same
             trial = more
         return trial
 
