@@ -362,6 +362,7 @@ class Pupils:
     negligible, promising = 0.001, 0.05  # which end the search, and which end the random starts
     max_unexplained = 0.05  # for a success; the measured bead leaves 0.01
     freer = 0.5  # of that share, which a free pupil must leave, since it is much noisier
+    max_blur = 0.5  # of wavelength / na, behind which a free pupil is believed: Abbe's limit
     max_error = 0.02  # waves, in the median of the terms; one of a tenth of a wave could then hide
 
 

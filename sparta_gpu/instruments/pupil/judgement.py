@@ -75,6 +75,11 @@ def judge(solution: Solution, fitted: dict[str, Any], window: Window) -> tuple[S
             f"Not recovered: the estimate predicts {missed} of the pattern in readings that were "
             f"hidden from it. {CHECK}" + f" {TWIN}" * has_twin
         )
+    if fit.is_free and fitted["blur"] * fit.model.setup.lens.cutoff.max() > limits.max_blur:
+        return Status.POOR_FIT, (
+            "Not recovered: only a pupil that is free at every point fits, and only behind a blur "
+            f"that is wider than the lens's resolution, which would let it fit any blob. {CHECK}"
+        )
     if has_twin:
         return Status.AMBIGUOUS, f"Not recovered: two pupils fit equally well. {TWIN}"
     waves = np.where(np.arange(PHASE.stop) > FOCUS, fitted["zernike"], 0)
