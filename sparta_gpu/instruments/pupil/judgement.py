@@ -62,7 +62,9 @@ def judge(solution: Solution, fitted: dict[str, Any], window: Window) -> tuple[S
     # The twin's focus lies as far on the other side of the planes, so a known defocus excludes it.
     is_defocused = abs(fitted["focus"]) < abs(planes.mean()) / 2
     has_twin = (is_close or len(planes) == 1) and not is_defocused
-    if (error := float(np.median(fitted["zernike_error"][PHASE]))) > limits.max_error:
+    # A fit that predicts nothing has followed the noise, and its standard errors are too small.
+    most = limits.max_error / (2 if hidden.share > 1 else 1)
+    if (error := float(np.median(fitted["zernike_error"][PHASE]))) > most:
         return Status.UNDERDETERMINED, (
             f"Not recovered: the images fix a term of the phase only to {error:.2g} waves. They "
             "need more light, or planes that are further out of focus." + f" {TWIN}" * has_twin
