@@ -1,8 +1,10 @@
+import contextlib
 import os
 import subprocess
 import sys
 import textwrap
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -10,6 +12,7 @@ import sparta_gpu as sg
 from bench.harness import quietly as quietly
 from bench.problems import gaussian, quarter_masks, sparse_signal
 from sparta_gpu.arrays.backend import HOST
+from sparta_gpu.files.checkpoint import Checkpoint
 from sparta_gpu.runtime.chunk import prepare
 from sparta_gpu.runtime.frames import check_frames
 from sparta_gpu.runtime.request import check_request
@@ -92,3 +95,18 @@ def bead_distances(image):
     )
     assert len(peaks) <= 12
     return [np.linalg.norm(peaks - bead, axis=1).min() for bead in BEADS]
+
+
+@contextlib.contextmanager
+def interrupted_after(passes):
+    """Saves a series' state after every pass, and presses Ctrl-C after so many."""
+    save, saved = Checkpoint.save_state, []
+
+    def interrupted(checkpoint, arrays):
+        save(checkpoint, arrays)
+        saved.append(arrays)
+        if len(saved) == passes:
+            raise KeyboardInterrupt
+
+    with mock.patch.multiple(Checkpoint, is_due=lambda _: True, save_state=interrupted):
+        yield

@@ -10,8 +10,8 @@ from PIL import Image
 
 import sparta_gpu as sg
 from bench import cameras, lamp_scenes, pupil_scenes
+from helpers import interrupted_after
 from sparta_gpu import cli
-from sparta_gpu.files.checkpoint import Checkpoint
 
 LAMPS = lamp_scenes.simulate(1, side=7, height=76)
 LENS = "--wavelength 500nm --pixel 1.5um --na 0.1"
@@ -63,17 +63,7 @@ def test_what_is_missing_or_wrong_is_named(line, words, capsys):
 
 def test_a_run_that_was_broken_off_resumes_to_the_same_answer(monkeypatch, capsys):
     assert sparta(f"{GRID} -o whole.npz") == 0
-    save, saved = Checkpoint.save_state, []
-
-    def interrupted(checkpoint, arrays):
-        save(checkpoint, arrays)
-        saved.append(arrays)
-        if len(saved) == 14:  # beyond the first rate
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "is_due", lambda _: True)
-        patch.setattr(Checkpoint, "save_state", interrupted)
+    with interrupted_after(14):  # beyond the first rate
         assert sparta(f"{GRID} -o x.npz") == 130
     assert sparta(f"{GRID} -o x.npz --resume --order snake") == 2
     assert "order changed" in capsys.readouterr().err

@@ -11,8 +11,8 @@ import tifffile
 
 import sparta_gpu as sg
 from bench import scan_scenes
+from helpers import interrupted_after
 from sparta_gpu import cli
-from sparta_gpu.files.checkpoint import Checkpoint
 from sparta_gpu.files.cxi import read_cxi
 
 SCAN = scan_scenes.simulate(1, size=32, across=6, photons=1e6)
@@ -113,17 +113,7 @@ def test_plain_files_with_units_give_what_the_library_gives(capsys):
 def test_a_run_that_was_broken_off_resumes_to_the_same_answer(flags, monkeypatch, capsys):
     write_cxi()
     assert sparta(f"scan.cxi -o whole.npz {flags}") == 0
-    save, saved = Checkpoint.save_state, []
-
-    def interrupted(checkpoint, arrays):
-        save(checkpoint, arrays)
-        saved.append(arrays)
-        if len(saved) == 23:  # beyond the first rate
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "is_due", lambda _: True)
-        patch.setattr(Checkpoint, "save_state", interrupted)
+    with interrupted_after(23):  # beyond the first rate
         assert sparta(f"scan.cxi -o x.npz {flags}") == 130 and "--resume" in capsys.readouterr().err
     assert sparta(f"scan.cxi -o x.npz {flags} --resume --modes 2") == 2
     assert "modes changed" in capsys.readouterr().err
