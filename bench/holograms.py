@@ -115,6 +115,20 @@ def cells(arguments):
     yield "simulated cells, 256²", f"median error {ours:.2f}; the baseline's is {plain:.2f}"
 
 
+def discs(arguments):
+    runs = []
+    for seed in range(arguments.seed, arguments.seed + 10 * arguments.trials):
+        frame, distance, _ = scenes.discs(seed)
+        result = sg.hologram(frame, **scenes.DISCS, device=arguments.device)
+        runs.append((abs(result.fitted["distance"] / distance - 1), result.success))
+    off, claimed = map(np.array, zip(*runs, strict=True))
+    yield (
+        f"{len(runs)} frames of simulated discs, no distance given",
+        f"focus within 1% in {np.sum(off < 0.01)} and 3% in {np.sum(off < 0.03)}; "
+        f"{claimed.sum()} successes, {np.sum(claimed & (off > 0.2))} of them over 20% off",
+    )
+
+
 def particles(arguments):
     rates = []
     for seed in range(arguments.seed, arguments.seed + arguments.trials):
@@ -240,6 +254,7 @@ def main():
         laboratories,
         clear,
         cells,
+        discs,
         particles,
         dandelions,
         diffuser,

@@ -12,6 +12,7 @@ BEADS, BEADS_DISTANCE = {"wavelength": 0.532, "pixel": 4.4 / 56.7, "index": 1.52
 SPHERE, SPHERE_DISTANCE = {"wavelength": 0.66, "pixel": 0.0851, "index": 1.33}, 16.35
 SPHERE_PLACE = (24.16, 21.84)  # by its owners' scattering fit
 CELLS, CELLS_DISTANCE = {"wavelength": 0.532, "pixel": 1.0}, 400.0
+DISCS = {"wavelength": 0.532, "pixel": 1.4}
 PARTICLES = {"wavelength": 0.532, "pixel": 2.0, "depths": np.linspace(500, 1900, 8)}
 CLEAR = {"wavelength": 0.532, "pixel": 1.0, "distance": [100.0, 300.0]}
 PHOTONS = 2000  # a pixel, in the simulations
@@ -46,6 +47,20 @@ def cells(seed, side=256, count=30):
     wave = 1 + sg.Propagation(x.shape, **CELLS, distance=CELLS_DISTANCE) @ x
     view = np.s_[side // 2 : side // 2 + side, side // 2 : side // 2 + side]
     return rng.poisson(PHOTONS * beam * np.abs(wave) ** 2)[view], x[view]
+
+
+def discs(seed, side=256):
+    """Alike discs of a random size and transmittance. Returns the frame, the distance and x."""
+    rng, (rows, columns) = np.random.default_rng(seed), np.indices((side, side))
+    amplitude = rng.uniform(0.3, 1)
+    phase = rng.choice([0, rng.uniform(-1, 1), rng.uniform(0.3, 1.5)])
+    transmittance = (min(amplitude, 0.8) if abs(phase) < 0.3 else amplitude) * np.exp(1j * phase)
+    largest, distance, x = rng.uniform(3, 10), rng.uniform(150, 700), np.zeros(rows.shape, complex)
+    for row, column in rng.uniform(20, side - 20, (rng.integers(3, 20), 2)):
+        radius = rng.uniform(largest / 3, largest)
+        x[np.hypot(rows - row, columns - column) < radius] = transmittance - 1
+    wave = 1 + sg.Propagation(x.shape, **DISCS, distance=distance) @ x
+    return rng.poisson(3000 * np.abs(wave) ** 2), distance, x
 
 
 def movie(seed, frames=8, side=256, count=40, speed=0.3):

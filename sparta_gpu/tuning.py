@@ -393,6 +393,7 @@ class Focus:
     rivals = 3  # the peaks of the rings that are tried against a given distance
     apart = 0.2  # between the logarithms of two distances that are different answers
     step = 0.18  # in the logarithm, between the trials around the best proposal
+    fine_steps = 0.035, 3  # the same between the last trials, and the most steps that they may take
     prediction = 12.0  # standard deviations of the rings that a factor e in the error is worth
     margin = 1.0  # in the same unit: by how much a distance must lead, to count as found
     handicap = 0.5  # and by how much a peak of the sharpness must lead one of the rings

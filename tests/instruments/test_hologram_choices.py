@@ -40,6 +40,16 @@ def test_objects_that_absorb_and_refract_are_sparse():
     assert 0 < result.fitted["held_out"] < 0.2 and result.fitted["weight"] > 0
 
 
+@pytest.mark.parametrize(
+    "seed", [4, 57, 20], ids=["rings peak short", "rings peak long", "wide blocks favour afar"]
+)
+def test_the_focus_of_discs_is_precise(seed):
+    frame, distance, x = scenes.discs(seed)
+    result = sg.hologram(frame, **scenes.DISCS)
+    assert result.fitted["distance"] == pytest.approx(distance, rel=0.015)
+    assert result.success and sg.relative_error(result.x, x) < 0.15
+
+
 def test_an_absorbing_object_that_fills_the_field():
     frame, truth = frames_of(np.where(texture(192, 4) > 0, 1.0, 0.6), 60)
     result = sg.hologram(frame, **OPTICS, distance=60)

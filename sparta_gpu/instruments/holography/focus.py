@@ -6,7 +6,8 @@ support for a distance is the sum of both, in the rings' unit of standard deviat
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,12 @@ def find_focus(
     tried += sharpness.peaks(limits.proposals[1], low, high)
     tried = tried or [float(np.median(np.unique(np.clip(rings.distances, low, high))))]
     support = rings.at(tried) + predicted(evidence.trials(), tried)
+    if winner := int(support.argmax()):
+        # The usual trials hide wide blocks, which the fringes of a near object barely cross. So
+        # where they overrule the rings, fine trials give the rings a second chance.
+        pair = [tried[0], tried[winner]]
+        first, second = rings.at(pair) + predicted(evidence.trials(fine=True), pair)
+        support[0] = max(support[0], support[winner] + first - second)
     best = tried[support.argmax()]
 
     # Nearby, the error is smooth enough to be interpolated.
@@ -66,7 +73,38 @@ def find_focus(
     last = [float(places[nearby.argmax()]), *sharpness.peaks(1, places[0], places[-1])]
     gains = rings.at(last) + predicted(trials, last) if last[1:] else np.zeros(1)
     gains[0] += limits.handicap
-    return evidence.plane_at(last[gains.argmax()]), bool(found)
+    distance = last[gains.argmax()]
+    refined = _valley_floor(partial(scores, trials), distance, around.tolist())
+    return evidence.plane_at(min(max(refined, low), high)), bool(found)
+
+
+def _valley_floor(
+    scores: Callable[[Sequence[float]], list[Score]], distance: float, around: list[float]
+) -> float:
+    """The nearby distance that predicts best, if it clearly beats those `around` that lie apart.
+
+    An object that both absorbs and delays the light shifts the rings' peak by several percent. Its
+    error then has a narrow valley at the true distance. A flat error says nothing.
+    """
+    step, most = tuning.Focus.fine_steps
+
+    def at(*places: float) -> list[Score]:
+        return scores([distance * math.exp(step * place) for place in places])
+
+    place = 0
+    while True:
+        nearer, own, further = (score.total for score in at(place - 1, place, place + 1))
+        if own <= min(nearer, further):
+            break
+        place += -1 if nearer < further else 1
+        if abs(place) > most:
+            return distance
+    lowest = distance * math.exp(step * place)
+    apart = [d for d in around if abs(math.log(d / lowest)) > tuning.Focus.step / 2]
+    if not place or not all(at(place)[0].beats(other) for other in scores(apart)):
+        return distance
+    vertex = (nearer - further) / (2 * (nearer - 2 * own + further))  # of their parabola
+    return lowest * math.exp(step * vertex) if math.isfinite(vertex) else lowest
 
 
 def check_focus(evidence: Evidence, given: Placement, kind: Kind) -> Finding:
