@@ -6,14 +6,18 @@
 import tempfile
 import time
 import tracemalloc
+from collections import Counter
 from contextlib import chdir, redirect_stdout
 from io import StringIO
+from unittest import mock
 
 import distributed
 import numpy as np
 
 import sparta_gpu as sg
 from sparta_gpu import cli
+from sparta_gpu.instruments.ptychography import tiling
+from sparta_gpu.instruments.ptychography.instrument import Ptychography
 
 from . import harness, lamp_scenes, scan_scenes
 
@@ -62,6 +66,33 @@ def run_on_two_workers(line):
     return result, max(peak, *peaks), seconds
 
 
+def stages_of_scan(line):
+    """The seconds that each stage of a tiled scan takes, for the model of a cluster."""
+    spent, solve_tiles = Counter(), tiling.solve_tiles
+
+    def timed(stage, function):
+        def call(*arguments):
+            start = time.perf_counter()
+            value = function(*arguments)
+            spent[stage] += time.perf_counter() - start
+            return value
+
+        return call
+
+    def timed_tiles(task, *others):
+        prepare = timed("preparing tiles", task)
+        return solve_tiles(lambda i: timed("solving tiles", prepare(i)), *others)
+
+    with (
+        mock.patch.object(Ptychography, "open_frames", timed("survey", Ptychography.open_frames)),
+        mock.patch.object(tiling, "solve_tiles", timed_tiles),
+        redirect_stdout(StringIO()),
+    ):
+        timed("all", cli.main)([*line.split(), "-o", "x.npz"])
+    total = spent.pop("all")
+    return dict(spent) | {"the probe and the joining": total - spent.total()}
+
+
 def main():
     options = harness.options(__doc__).parse_args()
     harness.heading("case", "solved", "tiles", "status", "error", "peak MB", "seconds")
@@ -79,6 +110,9 @@ def main():
                 tiles = result.message.partition("solved in ")[2].partition(" ")[0] or 1
                 figures = f"{error(result):.4f}", round(peak / MB), f"{seconds:.0f}"
                 harness.row(name, how, tiles, result.status, *figures)
+            if make is scan:
+                for stage, seconds in stages_of_scan(f"{line} --max-memory {limit}").items():
+                    harness.row(name, f"in turn: {stage}", *[""] * 4, f"{seconds:.1f}")
 
 
 if __name__ == "__main__":
