@@ -23,7 +23,7 @@ from .solve import solve
 
 register_moved_modules()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DCT",

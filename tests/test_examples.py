@@ -29,4 +29,5 @@ def test_each_example_says_what_to_change_and_is_in_the_manual():
     page = (ROOT / "docs" / "examples.md").read_text()
     assert len(gallery.SCRIPTS) == 10
     for script in gallery.SCRIPTS:
-        assert "# For your own" in script.read_text() and f'"examples/{script.name}"' in page
+        assert "# For your own" in script.read_text()
+        assert f'\n--8<-- "examples/{script.name}"\n' in page
