@@ -34,7 +34,6 @@ plugins:
             docstring_options: { warn_missing_types: false }
             docstring_section_style: list
             heading_level: 3
-            inherited_members: true
             members: false
             merge_init_into_class: true
             separate_signature: true

@@ -132,6 +132,7 @@ class Result:
         Returns
         -------
         matplotlib.figure.Figure
+            The figure, which can be changed before it is saved.
         """
         result = self.compute()
         places = np.arange(np.size(result.success)).reshape(np.shape(result.success))

@@ -50,10 +50,10 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_has_every_public_name():
-    names = re.findall(
-        r"^::: sparta_gpu\.(\w+)", (ROOT / "docs" / "reference.md").read_text(), re.M
-    )
-    assert sorted(names) == sorted(sg.__all__)
+    paths = re.findall(r"^::: (\S+)", (ROOT / "docs" / "reference.md").read_text(), re.M)
+    assert sorted(path.rpartition(".")[2] for path in paths) == sorted(sg.__all__)
+    # The site would show a module of the same name in its place.
+    assert [path for path in paths if (ROOT / f"{path.replace('.', '/')}.py").exists()] == []
 
 
 @pytest.mark.parametrize("name", sorted(set(sg.__all__) - {"RecoveryWarning"}))

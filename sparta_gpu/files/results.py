@@ -110,6 +110,7 @@ def save_result(result: Result, path: str | os.PathLike[str]) -> None:
     Parameters
     ----------
     result : Result
+        What a solve returned. A lazy one is computed first.
     path : str or path
         Its suffix chooses the format: `.npz`, `.mat` or `.h5`.
     """
