@@ -121,7 +121,7 @@ def solve_frames(job: Job, frames: Frames, batch: tuple[int, ...], monitor: Moni
             stop = min(count, done + size)
             try:
                 if (parts := count_parts(request, backend, stop - done, monitor)) > 1:
-                    solved = solve_in_parts(solve, done, stop, parts)
+                    solved = solve_in_parts(solve, done, stop, monitor.side_by_side(parts))
                 else:
                     solved = [solve(done, stop, monitor)]
             except Exception as error:

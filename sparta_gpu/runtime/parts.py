@@ -5,9 +5,12 @@ threads would spin against the kernels'. So each thread takes whole signals, wit
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
 
-from sparta_kernels.cpu.threads import WORK_PER_THREAD, spread, thread_count
+from sparta_kernels.cpu.threads import thread_count
 
 from .. import tuning
 from ..arrays.backend import HOST, Array, Backend
@@ -34,20 +37,28 @@ def count_parts(request: Request, backend: Backend, signals: int, monitor: Monit
 
 
 def solve_in_parts(
-    solve: Callable[[int, int, Monitor], Solved], start: int, stop: int, count: int
+    solve: Callable[[int, int, Monitor], Solved], start: int, stop: int, monitors: list[Monitor]
 ) -> list[Solved]:
-    """`solve(first, last, monitor)` for `count` equal parts of these signals, side by side."""
-    edges = [start + (stop - start) * i // count for i in range(count + 1)]
-    solved, monitor = dict[int, Solved](), Monitor()
+    """`solve(first, last, monitor)` for equal parts of these signals, side by side.
 
-    def work(first: int, last: int) -> None:
+    The parts get threads of their own. In the kernels' pool they would hold up other solves.
+    """
+    count = len(monitors)
+    edges = [start + (stop - start) * i // count for i in range(count + 1)]
+
+    @contextmanager
+    def failing_together() -> Iterator[None]:
         try:
-            for i in range(first, last):
-                with one_thread():
-                    solved[i] = solve(edges[i], edges[i + 1], monitor)
+            yield
         except BaseException:
-            monitor.stopped = True  # the other parts need not finish
+            for monitor in monitors:
+                monitor.stopped = True
             raise
 
-    spread(work, count, count * WORK_PER_THREAD)
-    return [solved[i] for i in range(count)]
+    def work(i: int) -> Solved:
+        with failing_together(), one_thread():
+            return solve(edges[i], edges[i + 1], monitors[i])
+
+    with ThreadPoolExecutor(count - 1) as pool, failing_together():
+        others = [pool.submit(copy_context().run, work, i) for i in range(1, count)]
+        return [work(0), *(other.result() for other in others)]

@@ -1,8 +1,10 @@
 """Telling the caller how a solve is going: the callback and the progress bar."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -82,6 +84,17 @@ class Monitor(Observer):
         other._bar = self._bar
         return other
 
+    def side_by_side(self, count: int) -> list["Monitor"]:
+        """A monitor for each of several threads that share the current chunk, and so its bar."""
+        done, lock = [0] * count, threading.Lock()
+
+        def solved(part: int, in_part: int) -> None:
+            with lock:
+                done[part] = in_part
+                self.solved(sum(done))
+
+        return [_Part(partial(solved, part)) for part in range(count)]
+
     def describe(self, task: str) -> None:
         if self._bar is not None and self._describes:
             self._bar.set_description(task)
@@ -107,3 +120,14 @@ class Monitor(Observer):
         """A chunk of `count` signals is done."""
         self._first += count
         self.solved(0)
+
+
+class _Part(Monitor):
+    """Only passes on how many of its signals are done."""
+
+    def __init__(self, report: Callable[[int], None]) -> None:
+        super().__init__()
+        self._report = report
+
+    def solved(self, in_chunk: int) -> None:
+        self._report(in_chunk)

@@ -1,4 +1,4 @@
-"""Keeping kernels, FFTs and BLAS to one thread each while Dask runs a task on every core."""
+"""Keeping kernels, FFTs and BLAS to one thread each while a task runs on every core."""
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor

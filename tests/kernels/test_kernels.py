@@ -177,6 +177,14 @@ def test_likeness_is_the_largest_cosine_over_some_rows(dtype, order, n, function
     assert found.double.tolist() == alike.argmax(axis=1).tolist()
 
 
+def test_the_extremes_of_a_stack_equal_their_twin():
+    rng = np.random.default_rng(0)
+    A, marks = rng.standard_normal((3, 50, 40)), rng.random((4, 40)) < 0.1
+    which, rows, gains = np.array([2, 0, 0, 1]), np.arange(3, 50, 2), rng.uniform(1, 2, (4, 24))
+    given = A, which, rows, gains, marks, np.array([5, 0, 39, 7])
+    np.testing.assert_allclose(likeness.extremes(*given), likeness.plain_extremes(*given), 1e-4)
+
+
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("size", [1e-25, 1e25])
 def test_powers_neither_underflow_nor_overflow(order, size):

@@ -25,7 +25,10 @@ def cold(tmp_path):
 
 
 def test_a_first_solve_compiles_nothing_and_gives_the_same_answer(cold, tmp_path):
-    code = "warm_up.START_SECONDS = float('inf'); print(*sg.solve(A, y).x)"
+    code = """
+warm_up.START_SECONDS = float("inf")
+print(*sg.solve(A, y).x, *sg.solve(np.stack([A, A[::-1]]), np.stack([y, y[::-1]])).x.ravel())
+"""
     plain, fused = (
         [float(value) for value in words]
         for words in (cold(code), run_python(SETUP + code).split())
@@ -75,3 +78,17 @@ print(recovered(0), compiler._process._child.poll(), compiler._process._child.pi
     left = [process for process in psutil.process_iter() if process.pid == int(pid)]
     _, alive = psutil.wait_procs(left, 5)
     assert all(process.status() == psutil.STATUS_ZOMBIE for process in alive)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there are no process groups")
+def test_the_other_process_escapes_ctrl_c_and_fails_without_a_trace(cold):
+    code = """
+import os, psutil
+compiler.request(compiler.Order("math", "no_such_kernel", (), True))
+child = compiler._process._child
+print(os.getpgid(child.pid) != os.getpgid(0))
+while child.returncode is None:
+    time.sleep(0.02)
+print(child.returncode, psutil.pid_exists(child.pid))
+"""
+    assert cold(code) == ["True", "1", "False"]

@@ -1,6 +1,10 @@
 """Many signals in one call, and watching a solve."""
 
 import importlib
+import signal
+import sys
+import threading
+import time
 
 import numpy as np
 import pytest
@@ -9,6 +13,8 @@ import sparta_gpu as sg
 from helpers import METHODS, batch_problem, image_problem, quietly
 from sparta_gpu.arrays.backend import to_host
 from sparta_gpu.runtime import batch
+from sparta_gpu.runtime.parts import solve_in_parts
+from sparta_gpu.runtime.progress import Monitor
 from sparta_kernels.cpu.threads import thread_limit
 
 
@@ -134,3 +140,35 @@ def test_a_batch_in_a_part_for_each_core_gives_the_same(monkeypatch, threads):
     assert len(sizes) == threads and sum(sizes) == 200
     assert parts.status.tolist() == whole.status.tolist() and parts.status[150] == "invalid"
     np.testing.assert_allclose(parts.x, whole.x, atol=1e-7)
+
+
+def test_the_parts_of_a_batch_add_up_on_its_bar():
+    with Monitor(progress=True, count=30) as monitor:
+        monitor.finished(10)
+        first, second = monitor.side_by_side(2)
+        for part, done in ((first, 2), (second, 5), (first, 4)):
+            part.solved(done)
+        assert monitor._bar.n == 19
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a signal to a thread")
+def test_an_interrupt_while_waiting_for_a_part_stops_that_part():
+    first_is_done, stopped = threading.Event(), []
+
+    def solve(start, stop, monitor):
+        if start == 0:
+            first_is_done.set()
+            return
+        first_is_done.wait()
+        time.sleep(0.05)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
+        deadline = time.monotonic() + 20
+        while not monitor.stopped and time.monotonic() < deadline:
+            time.sleep(0.01)
+        stopped.append(monitor.stopped)
+
+    before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        solve_in_parts(solve, 0, 2, Monitor().side_by_side(2))
+    signal.signal(signal.SIGUSR1, before)
+    assert stopped == [True]

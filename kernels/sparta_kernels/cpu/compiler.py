@@ -58,14 +58,17 @@ class _Process:
                     self._child.stdin.write(pickle.dumps(order))
 
     def _start(self) -> Any:
-        return subprocess.Popen(
+        child = subprocess.Popen(
             [sys.executable, "-c", PROGRAM, *map(str, sys.path)],
             bufsize=0,
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             env=os.environ | {"SPARTA_COMPILE": "now", "OPENBLAS_NUM_THREADS": "1"},
+            process_group=0,  # out of reach of Ctrl-C, which a prompt or a notebook survives
         )
+        threading.Thread(target=child.wait, daemon=True).start()  # so that it leaves no zombie
+        return child
 
     def stop(self) -> None:
         if (child := self._child) is not None:
@@ -103,8 +106,13 @@ def serve() -> None:
     if hasattr(os, "nice"):
         os.nice(5)
     threading.Thread(target=listen, daemon=True).start()
-    with suppress(queue.Empty), without_collection():
-        while True:
-            module, name, signature, _ = orders.get(timeout=IDLE_SECONDS)
-            getattr(importlib.import_module(module), name).compile(signature)
-    os._exit(0)
+    status = 1
+    try:
+        with without_collection():
+            while True:
+                module, name, signature, _ = orders.get(timeout=IDLE_SECONDS)
+                getattr(importlib.import_module(module), name).compile(signature)
+    except queue.Empty:
+        status = 0
+    finally:
+        os._exit(status)  # a normal exit would abort, since `listen` holds the lock of the input

@@ -8,7 +8,7 @@ import numpy as np
 from ..formulas import ONE
 from .kinds import is_complex
 from .threads import kernel, spread
-from .warm_up import compiling, with_twin
+from .warm_up import with_twin
 
 Array = Any
 
@@ -165,8 +165,16 @@ def _extremes(
         out[2, signal], out[3, signal] = tie, width
 
 
-@compiling()
-def extremes(
+def _fused_extremes(
+    A: Array, which: Array, rows: Array, gains: Array, marks: Array, brightest: Array
+) -> Array:
+    out, work = np.empty((4, len(which))), (np.count_nonzero(marks) + 16 * len(which)) * ROWS
+    given = A, which, rows, np.ascontiguousarray(gains), marks.copy(), brightest, out
+    spread(_extremes, len(which), work * A.shape[2], *given)
+    return out
+
+
+def plain_extremes(
     A: Array, which: Array, rows: Array, gains: Array, marks: Array, brightest: Array
 ) -> Array:
     """For signals with a matrix each, `A[which]`, and over their marked and brightest columns.
@@ -174,7 +182,14 @@ def extremes(
     The rows of the result are the largest `parallel` and `same` of `Likeness`, the least cosine of
     the moduli with those of the brightest column, and the least mean(|a|)² / mean(|a|²).
     """
-    out, work = np.empty((4, len(which))), (np.count_nonzero(marks) + 16 * len(which)) * ROWS
-    given = A, which, rows, np.ascontiguousarray(gains), marks.copy(), brightest, out
-    spread(_extremes, len(which), work * A.shape[2], *given)
+    out = np.empty((4, len(which)))
+    for signal, matrix in enumerate(which):
+        places = np.append(brightest[signal], np.flatnonzero(marks[signal]))
+        given = A[matrix], rows, gains[signal], places
+        (parallel, _, same), moduli = plain_likeness(*given), plain_sketch(*given)[2]
+        tie, width = moduli[:, 0] @ moduli, moduli.sum(axis=0) ** 2 / len(rows)
+        out[:, signal] = parallel.max(), same.max(), tie.min(), width.min()
     return out
+
+
+extremes = with_twin(_fused_extremes, plain_extremes)

@@ -59,9 +59,9 @@ class _Wait:
         return is_large or self.seconds > MAX_SECONDS or _compiles.get()
 
     def run(self, twin: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-        start = time.monotonic()
+        start = time.thread_time()  # not counting waits for the GIL
         result = twin(*arguments)
-        self.seconds += (taken := time.monotonic() - start)
+        self.seconds += (taken := time.thread_time() - start)
         _Wait.total += taken
         if _Wait.total > START_SECONDS and self.order is not None:
             compiler.request(self.order)
