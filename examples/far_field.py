@@ -13,7 +13,7 @@ for row, column in rng.uniform(37, 59, (9, 2)):
 pattern = rng.poisson(np.abs(np.fft.fftshift(np.fft.fft2(truth))) ** 2 / 10)
 valid = np.hypot(rows - 48, columns - 48) > 1.5  # False behind the beam stop
 
-# For your own files: pattern, valid = sg.read("pattern.tiff"), sg.read("mask.png") != 0
+# For your own files: pattern, valid = sg.read("pattern.tiff"), sg.read("good_pixels.png") != 0
 result = sg.diffraction(pattern, valid=valid, signal="nonnegative")
 
 print(result.message)

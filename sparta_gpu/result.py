@@ -13,6 +13,7 @@ from . import figures, summary
 from .arrays import checks
 from .arrays.backend import Array, backend_of, to_host
 from .arrays.symmetry import align_phase, aligned
+from .arrays.units import unit_suffix
 
 Columns = dict[str, list[Any]]
 
@@ -86,7 +87,7 @@ class Result:
 
     @property
     def pixel(self) -> tuple[float, float] | None:
-        """The spacing of the rows and the columns of x; None if the call had no optics.
+        """The spacing of the rows and the columns of x; None without optics, and for a pupil.
 
         It is in `unit`, or else in whatever unit the call's plain numbers were in.
         """
@@ -121,8 +122,8 @@ class Result:
 
         A notebook shows the figure. In a script, call its `savefig`, or import `matplotlib.pyplot`
         first and then call `pyplot.show()`. An instrument's figure includes the frames, so do not
-        change those first. A result that was saved or pickled draws only its estimate and its
-        convergence.
+        change those first. A result that was saved or pickled has no frames, so its figure leaves
+        out the panels that need them.
 
         Parameters
         ----------
@@ -152,7 +153,7 @@ class Result:
         return self
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self, {None: "", "um": " µm"}.get(self.unit, f" {self.unit}"))
+        return summary.as_html(self, unit_suffix(self.unit))
 
     def __repr__(self) -> str:
         where = f"x of shape {tuple(self.x.shape)}, on {self.device} ({self.kernels})"
@@ -174,6 +175,9 @@ class WithReadings(Result):
 _PREDICTORS: WeakKeyDictionary[Result, Callable[[Result], Array]] = WeakKeyDictionary()
 Drawer = Callable[[Result, int], Any]  # a figure of the signal at this place in the flattened batch
 _DRAWERS: WeakKeyDictionary[Result, Drawer] = WeakKeyDictionary()
+# How each instrument draws a result that has lost its frames. The key is the name of a setting or a
+# fitted value that only its results have.
+SAVED_DRAWERS: dict[str, Drawer] = {}
 
 
 def pixel_of(settings: dict[str, Any], fitted: dict[str, Any]) -> tuple[float, float] | None:
@@ -197,13 +201,14 @@ def one_of(result: Result, place: int) -> Result:
 
 def draw_alone(result: Result, place: int) -> Any:
     """The figure of a plain solve, and of any result that has lost its frames."""
+    for name, drawer in SAVED_DRAWERS.items():
+        if name in result.settings or name in result.fitted:
+            return drawer(result, place)
     one, (scale, unit) = one_of(result, place), figures.in_micrometres(result.unit)
     histories = [result.history] if np.ndim(result.success) == 0 else list(result.history.flat)
-    x = one.x[0] + ("depths" in result.settings and one.x.ndim == 3)  # a hologram's transmittance
-    x = x * one.fitted["lit"][0] if "lit" in one.fitted else x
-    note = f"signal {place}, " * (len(histories) > 1) + one.status[0]
+    title = f"Signal {place}: " * (len(histories) > 1) + summary.heading_of(one)
     pixel = result.pixel and scale * np.array(result.pixel)
-    return figures.draw_recovery(x, histories, note, pixel, unit)
+    return figures.draw_recovery(one.x[0], histories, title, pixel, unit)
 
 
 def attach(

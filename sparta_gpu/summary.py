@@ -20,12 +20,17 @@ def _value(value: Any) -> str:
     return text
 
 
+def heading_of(result: Any) -> str:
+    """The verdict on one signal, also if that is a batch of one."""
+    success, status = (np.ravel(value)[0] for value in (result.success, result.status))
+    return f"{'Recovered' if success else 'Not recovered'} (status: {status})"
+
+
 def _verdict(result: Any) -> tuple[str, list[tuple[str, str]]]:
     """The heading, and the first rows."""
     if isinstance(result.success, bool):
-        heading = f"{'Recovered' if result.success else 'Not recovered'} ({result.status})"
         figures = f"{result.residual:.2g} after {result.iterations} iterations"
-        return heading, [("message", result.message), ("residual", figures)]
+        return heading_of(result), [("message", result.message), ("residual", figures)]
     if not isinstance(result.success, np.ndarray):
         return "Not computed yet; call compute()", []
     tally = Counter(result.status.ravel().tolist()).most_common()

@@ -340,6 +340,7 @@ class Lamps:
 class Pupils:
     """Tuned on the measured bead and on `bench.pupil_scenes`."""
 
+    obstructed = 0.3, 0.7  # within this radius, an amplitude under this share of the rest's
     point_sigmas = 8  # by which a point must stand out; the best of a million pixels reaches 5
     faint = 0.01  # of its smoothed peak: the least light that is counted to a point
     rival = 0.1  # of its light, from which another region is another point

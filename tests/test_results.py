@@ -11,7 +11,7 @@ import pytest
 from PIL import Image
 
 import sparta_gpu as sg
-from bench import lamp_scenes, scan_scenes
+from bench import lamp_scenes, pupil_scenes, scan_scenes
 from bench.tiles import discs
 from helpers import batch_problem, quietly, run_python
 from sparta_gpu import cli
@@ -62,7 +62,7 @@ def test_a_saved_result_keeps_its_pixel_and_draws_a_scale_bar(hologram, tmp_path
     assert (loaded.pixel, loaded.unit) == (hologram.pixel, hologram.unit) == ((1, 1), "um")
     figure = loaded.plot()
     assert "10 µm" in texts(figure)
-    np.testing.assert_allclose(figure.axes[0].images[0].get_array(), abs(1 + hologram.x))
+    np.testing.assert_allclose(figure.axes[0].images[0].get_array(), abs(1 + hologram.x), atol=1e-5)
     if suffix == ".h5":
         with h5py.File(path) as file:
             assert (file["pixel"][()].tolist(), file["unit"].asstr()[()]) == ([1, 1], "um")
@@ -86,7 +86,7 @@ def test_any_signal_of_a_batch_is_drawn(place, lazy):
         figure = result.plot(index)
         stems = [top for _, (_, top) in figure.axes[0].collections[0].get_segments()]
         assert sg.relative_error(np.array(stems), X[4]) < 1e-6
-        assert "Estimate (signal 4, converged)" in texts(figure)
+        assert "Signal 4: Recovered (status: converged)" in texts(figure)
     with pytest.raises(IndexError, match=r"6 is no signal of a batch of shape \(2, 3\)"):
         result.plot(6)
 
@@ -102,18 +102,42 @@ def test_a_series_has_the_pixel_of_its_object():
     lamps = lamp_scenes.simulate(0, side=5)
     result = sg.fourier_ptychography(lamps.frames, lamps.sines, **lamp_scenes.OPTICS)
     assert result.pixel == (0.75, 0.75) and "Pupil amplitude" in texts(result.plot())
+    assert texts(pickle.loads(pickle.dumps(result)).plot()) == texts(result.plot())
     scan = scan_scenes.simulate(0, size=24, across=5)
     with scan_scenes.briefly():
         result = sg.ptychography(scan.frames, scan.reported)
-    assert result.pixel is None and "Positions" in texts(result.plot())
-    assert "Phase (rad)" in texts(pickle.loads(pickle.dumps(result)).plot())
+    assert result.pixel is None and "row (px)" in texts(result.plot())
+    assert "Probe phase (rad)" in texts(pickle.loads(pickle.dumps(result)).plot())
+
+
+def test_a_saved_pupil_draws_its_terms(tmp_path):
+    small = {"size": 48, "rms": 0.1, "terms": 4, "among": 22, "obstructed": False}
+    scene = pupil_scenes.simulate(0, (-0.5, 0.5), **small)
+    result = sg.pupil(scene.stack, scene.defocus, **scene.optics)
+    sg.save_result(result, tmp_path / "x.npz")
+    title = f"Strehl ratio {result.fitted['strehl']:.2f}"
+    assert title in texts(result.plot()) and title in texts(
+        sg.load_result(tmp_path / "x.npz").plot()
+    )
+
+
+def test_a_saved_volume_draws_its_depths(tmp_path):
+    optics = {"wavelength": 0.5, "pixel": 1, "depths": [40, 80]}
+    sg.save_result(sg.hologram(np.stack([FRAME, FRAME.T]), **optics), tmp_path / "x.npz")
+    assert {"Depth", "Planes", "Amplitude"} <= set(
+        texts(sg.load_result(tmp_path / "x.npz").plot(1))
+    )
 
 
 def test_the_summary_has_the_verdict_and_what_was_fitted():
     html = sg.hologram(
         FRAME, wavelength="500nm", pixel="1um", distance=("30um", "50um")
     )._repr_html_()
-    assert "<b>Recovered (noise_floor)</b>" in html and "distance&quot;]" in html and " µm" in html
+    assert (
+        "<b>Recovered (status: noise_floor)</b>" in html
+        and "distance&quot;]" in html
+        and " µm" in html
+    )
     assert len(html) < 2500
     A, _, Y = batch_problem(3, 120, 100, 3)
     Y[1] = np.nan

@@ -16,6 +16,11 @@ WITH_UNIT = re.compile(
 )
 
 
+def unit_suffix(unit: str | None) -> str:
+    """What follows a length in a message."""
+    return {None: "", UNIT: " µm"}.get(unit, f" {unit}")
+
+
 def to_micrometres(name: str, value: Any) -> Any:
     """A length, or an array of lengths, as floats. None if `value` has no unit."""
     if isinstance(value, str):

@@ -35,6 +35,8 @@ class Inputs:
     """
 
     def __init__(self, options: argparse.Namespace) -> None:
+        if options.invert_valid and options.valid is None:
+            raise ValueError("--invert-valid belongs to --valid")
         self.options, self.limit, self.layout = options, options.max_memory, options.layout
         self.order: str | None = None  # "F" if frames are flattened column by column
         self.offset: complex | None = None  # a reference wave given as one number
@@ -126,6 +128,7 @@ class Inputs:
             identity[role] = [prints[source.files[0]], *self._variables[role]]
             identity[f"the reading of {role}"] = source.adjusted or bool(source.parts)
         given = {name: getattr(self.options, name) for name in ("decimal", "channel")}
+        given["invert_valid"] = self.options.invert_valid
         return identity | given | {"layout": self.layout, "order": self.order}
 
     def stack(self, role: str, source: Source, frame: Shape, patterns_last: bool) -> Stack:
@@ -218,12 +221,13 @@ class Inputs:
         name = self.sources["valid"].name
         if np.isnan(marks).any():
             raise FileError(f"{name} holds NaN; --valid takes zero or nonzero for each reading")
-        valid = marks != 0
+        valid = (marks != 0) != self.options.invert_valid
         if valid.mean() < 0.5 and not self._mask_seen:
             self._mask_seen = True
             remark(
-                f"--valid {name} drops {1 - valid.mean():.0%} of the readings; it must be zero at "
-                "the bad ones, and many detectors mark those with 1"
+                f"--valid {name} keeps only {np.count_nonzero(valid)} of {valid.size} readings; "
+                + ("leave out" if self.options.invert_valid else "add")
+                + " --invert-valid if it is the wrong way round"
             )
         return valid
 

@@ -141,6 +141,7 @@ def add_shared(parser: argparse.ArgumentParser, without: Collection[str] = ()) -
     add("--photons", action="store_true", help="the readings are photon counts")
     add("--sequence", action="store_true", help="start each frame from a solved neighbour")
     add("--valid", metavar="FILE", help="a mask that is 0 for the readings to ignore")
+    add("--invert-valid", action="store_true", help="the --valid mask is 0 for the good readings")
     add(
         "--layout",
         choices=("rows", "columns"),

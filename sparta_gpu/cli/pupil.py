@@ -35,12 +35,18 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         default="intensity",
         help="what the frames are (default: intensity)",
     )
-    add("--support", dest="aperture", metavar="FILE", help="a mask of the open aperture")
-    add_shared(parser, without=(*NOT_TAKEN, "support", "restarts", "weight"))
+    add(
+        "--support",
+        dest="aperture",
+        metavar="FILE",
+        help="a picture of the aperture: white where it is open, with its rim touching the edges",
+    )
+    add("-k", help="the number of Zernike terms beyond defocus (default: the significant ones)")
+    add_shared(parser, without=(*NOT_TAKEN, "k", "support", "restarts", "weight"))
 
 
 def run(options: argparse.Namespace) -> int:
-    if options.k is not None and options.k.endswith("%"):
+    if options.k is not None and not options.k.isdecimal():
         raise ValueError("-k must be a count here: that of the Zernike terms beyond defocus")
     inputs = Inputs(options)
     y, frame = inputs.as_images(inputs.open("y", options.y))

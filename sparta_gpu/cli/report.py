@@ -45,6 +45,7 @@ AS_FLAGS = {
     'signal="complex"': "--signal complex",
     "`focus`": "--focus",
     "`probe`": "--probe",
+    "`support`": "--support",
     "`na`": "--na",
     "`pixel`": "--pixel",
     "max_iter": "--max-iter",
@@ -122,7 +123,10 @@ def report(
             for note, signals in notes.items():
                 print(f"Note on {signals} of {count} signals: {with_flags(note)}")
         else:
-            print(f"{message}\nk = {columns['k'][0]}, {columns['iterations'][0]} iterations.")
+            is_sparse = not (about["settings"].get("prior") or "zernike" in columns["fitted"][0])
+            nonzeros = f"k = {columns['k'][0]}, " * is_sparse
+            ending = f"{nonzeros}{columns['iterations'][0]} iterations"
+            print(f"{message}\nStatus {columns['status'][0]}; {ending}.")
         print(f"{seconds:.1f} s on {about['device']}, {about['kernels']} kernels.")
         paths = " and ".join(filter(None, written.values()))
         print(

@@ -29,6 +29,8 @@ EXAMPLES = """\
 Files are .npy, .npz, .mat, HDF5, Zarr, images, movies, FITS, MRC, EDF, CBF or text.
 FILE:NAME picks one of the arrays that `sparta info FILE` lists."""
 
+MAX_TRANSMISSION = 1.001  # with room for rounding
+
 
 class _Default(str):
     """A default value, which can be told from the same word typed by the user."""
@@ -39,7 +41,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the operator")
     either = group.add_mutually_exclusive_group(required=True)
     either.add_argument("--matrix", metavar="FILE", help="the m×n matrix A, dense or sparse")
-    either.add_argument("--masks", metavar="FILE", help="the masks of coded diffraction")
+    either.add_argument(
+        "--masks", metavar="FILE", help="the masks of coded diffraction, as complex transmissions"
+    )
     add = group.add_argument
     add(
         "--shape",
@@ -94,6 +98,11 @@ def _load_masks(options: argparse.Namespace, inputs: Inputs) -> tuple[Operator, 
     elif options.layout != "rows" and masks.shape[-1] < min(*masks.shape[:-1], FEW + 1):
         masks, last = np.moveaxis(masks, -1, 0), True
         remark(f"reading {source.name} as {len(masks)} masks along its last axis")
+    if masks.dtype.kind in "iuf" and np.abs(masks).max(initial=0) > MAX_TRANSMISSION:
+        remark(
+            f"the values of {source.name}, up to {np.abs(masks).max():.3g}, are taken as "
+            "transmissions; if they are phases φ or a modulator's grey levels, save exp(iφ) instead"
+        )
     return CodedDiffraction(masks, oversample=options.oversample, centered=options.centered), last
 
 

@@ -10,13 +10,14 @@ import numpy as np
 from ..arrays import checks
 from ..arrays.backend import Array, backend_of, to_host
 from ..arrays.symmetry import spectrum_of
-from ..figures import draw_estimate, draw_image, draw_phase, panels
+from ..figures import PIXELS, draw_estimate, draw_image, draw_phase, draw_scale_bar, panels
 from ..operators.fourier import Fourier
 from ..result import Result
 from ..runtime.dispatch import exclude_readings
 from ..runtime.frames import Frames
 from ..runtime.readings import add_notes, holds_counts
 from ..runtime.request import check_request
+from ..summary import heading_of
 from .base import Call, Instrument, Prepared, refuse_colour
 
 SYMMETRIC = 0.5  # the correlation with its mirror image at which a pattern shows its centre
@@ -147,7 +148,7 @@ class Diffraction(Instrument):
         amplitudes = np.maximum(y, 0) ** (0.5 if self.request.measured == "intensity" else 1)
         x = to_host(result.x)[0]
         fit = np.abs(self.request.operator @ x)
-        return draw_diffraction(np.where(valid, amplitudes, np.nan), x, fit, result.status[0])
+        return draw_diffraction(np.where(valid, amplitudes, np.nan), x, fit, heading_of(result))
 
     def _on_host(self, frames: Frames) -> tuple[np.ndarray, np.ndarray]:
         """The readings and which of them are valid, both of shape (signals, *pattern)."""
@@ -250,9 +251,11 @@ def _brightness(roots: np.ndarray, valid: np.ndarray, place: tuple[int, ...]) ->
     return float(np.sum(weights * roots) / (weights.sum() + 1e-300))
 
 
-def draw_diffraction(amplitudes: np.ndarray, x: np.ndarray, fit: np.ndarray, status: str) -> Any:
+def draw_diffraction(amplitudes: np.ndarray, x: np.ndarray, fit: np.ndarray, title: str) -> Any:
     """The pattern, the object, and 1 - ‖fit - ψ‖ / ‖ψ‖ in shells of spatial frequency."""
-    figure, (left, middle, *more, right) = panels(3 + (x.dtype.kind == "c" and x.ndim == 2))
+    figure, (left, middle, *more, right) = panels(
+        3 + (x.dtype.kind == "c" and x.ndim == 2), title=title
+    )
     for axes in more:
         draw_phase(axes, x)
     shown = np.log10(np.fft.fftshift(amplitudes) ** 2 + 1e-8 * np.nanmax(amplitudes) ** 2 + 1e-300)
@@ -263,7 +266,9 @@ def draw_diffraction(amplitudes: np.ndarray, x: np.ndarray, fit: np.ndarray, sta
         left.set_facecolor("C0")  # shows through where readings are missing
         section = shown if shown.ndim == 2 else shown[len(shown) // 2]
         draw_image(left, section, "Pattern (log intensity)", vmin=np.nanpercentile(section, 10))
-    draw_estimate(middle, x, status)
+    draw_estimate(middle, x)
+    if x.ndim > 1:
+        draw_scale_bar(middle, x.shape[-1], 1, PIXELS)
 
     axes = np.meshgrid(*map(np.fft.fftfreq, fit.shape), indexing="ij")
     known = np.isfinite(amplitudes)

@@ -71,8 +71,13 @@ def _fit_angles(values: np.ndarray, terms: np.ndarray, waves: np.ndarray) -> np.
     return waves
 
 
-def describe_largest(waves: np.ndarray, most: int = 3, least: float = 0.005) -> str:
+def largest_terms(waves: np.ndarray, most: int = 3, least: float = 0.005) -> list[int]:
+    """Their places, without the piston and the tilts."""
+    order = PISTON_AND_TILTS + np.argsort(-np.abs(waves[PISTON_AND_TILTS:]))
+    return [i for i in order[:most].tolist() if abs(waves[i]) >= least]
+
+
+def describe_largest(waves: np.ndarray) -> str:
     """Such as "Z11 spherical +0.12 and Z6 vertical astigmatism -0.04"; empty if all are small."""
-    largest = [i for i in np.argsort(-np.abs(waves))[:most].tolist() if abs(waves[i]) >= least]
-    parts = [f"{name_of(i)} {waves[i]:+.2f}" for i in largest]
+    parts = [f"{name_of(i)} {waves[i]:+.2f}" for i in largest_terms(waves)]
     return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))

@@ -15,7 +15,7 @@ from .batch import Job
 from .frames import Frames, check_frames, check_mask
 from .prediction import with_sources
 from .progress import Monitor, Progress
-from .readings import BLOCK_READINGS, add_notes, screen
+from .readings import BLOCK_READINGS, add_notes, notes_on_mask, screen
 
 
 def check_readings(name: str, y: Any, valid: Any) -> tuple[Array, Any]:
@@ -72,12 +72,13 @@ def dispatch(
     home = common_backend(job.request.operator._stored, y)
     if frames.y.shape[1] > BLOCK_READINGS and not job.is_tiled(home.solver):
         job.require_memory(home.solver)  # screening then copies a whole signal
-    frames, notes = screen(job.request, frames)
+    given, (frames, notes) = frames.valid, screen(job.request, frames)
     job.calibrate(frames.between, frames.y.shape[0])
     if callback is not None and home.solver is not home:
         callback = convert_estimates(home, callback)
     with Monitor(callback, progress, frames.y.shape[0]) as monitor, home.solver.scope():
         result = add_notes(job.solve(frames, batch, monitor), notes)
+        result = add_notes(result, notes_on_mask(given, result))
         if home.solver is not home:
             result = replace(result, x=home.array(result.x))
     if not batch and result.status == "invalid":

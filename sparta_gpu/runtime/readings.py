@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays.backend import backend_of, to_host
+from ..arrays.backend import Array, backend_of, to_host
 from ..result import Result
 from .frames import Frames
 from .request import Request
@@ -20,6 +20,7 @@ MARKERS = (*LOW_MARKERS, 2**16 - 1, 2**16 - 2, 2**32, 2**15 - 1, -(2**15), 2**31
 # Clipped readings have others just below them. A large marker is this many times any reading.
 MIN_MARKER_RATIO = 4
 MIN_RUN = 8  # noise is -1 or -2 in under half of the readings, so it rarely makes a run this long
+FEW_VALID = 0.25  # of the readings; half a crystal's pattern is still usual
 BLOCK_READINGS = 1 << 22  # searched at a time, which bounds the temporary arrays
 
 NOTE = " Note: "  # in a message, this precedes each remark on how the input was read
@@ -92,6 +93,20 @@ def screen(request: Request, frames: Frames) -> tuple[Frames, list[str]]:
     """`set_gaps_aside` for the readings of this request."""
     saturation = request.detector.saturation if request.detector else None
     return set_gaps_aside(frames, request.operator.out_shape, saturation)
+
+
+def notes_on_mask(valid: Array | None, result: Result) -> list[str]:
+    """For each signal that failed with nearly all of its readings masked. `valid` is as in
+    `Frames`."""
+    failed = np.logical_not(result.success).ravel()
+    if valid is None or not failed.any():
+        return []
+    kept, size = np.count_nonzero(to_host(valid), axis=1), valid.shape[1]
+    return [
+        f"Only {count} of the {size} readings are valid; `valid` must be True for the good ones."
+        * bool(fails and 0 < count < FEW_VALID * size)
+        for fails, count in zip(failed, np.broadcast_to(kept, failed.shape), strict=True)
+    ]
 
 
 def add_notes(result: Result, notes: Sequence[str]) -> Result:

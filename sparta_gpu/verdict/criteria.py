@@ -60,7 +60,7 @@ _EXACT = "Recovered: the estimate fits the data to {residual:.1e}."
 _POOR = "Not recovered: the best fit leaves a residual of {residual:.2g}, "
 _TRY = " Try more measurements, another {knob}, or {effort}."
 _FEWER = " Try a smaller k, or more measurements."
-_FREE = " Its shift, its inversion and its phase stay free."
+_FREE = " The pattern cannot show a shift, an inversion or the overall phase."
 _CONJUGATE = (
     " Here A is real, so the magnitudes determine a complex x only up to its conjugate. That is "
     "enough to predict the readings of real inputs; to tell the two apart, add complex ones."
@@ -228,8 +228,8 @@ FOURIER_CRITERIA = (
         "solved",
         lambda d: True,
         Status.NOISE_FLOOR,
-        "Recovered, with a residual of {residual:.2g}: independent starts agree, or the fit is too "
-        "close for chance." + _FREE,
+        "Recovered, with a residual of {residual:.2g}. The search has confirmed this answer."
+        + _FREE,
     ),
 )
 
@@ -240,7 +240,7 @@ NOISE_FLOOR = Criterion(
     "only noise left",
     lambda d: True,
     Status.NOISE_FLOOR,
-    "Recovered down to the noise: the residual has settled at {residual:.1e}.",
+    "Recovered down to the noise: the residual has settled at {residual:.2g}.",
 )
 
 

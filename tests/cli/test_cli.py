@@ -62,6 +62,16 @@ def test_masks(sparta, patterns_last):
         assert worst(open_source(f"x.{suffix}").read(None).reshape(images.shape), images, 2) < 1e-7
 
 
+def test_masks_that_look_like_phases_get_a_remark(sparta):
+    rng = np.random.default_rng(0)
+    masks, image = rng.random((3, 12, 16)), sparse_signal(rng, (12, 16), 4, "real")
+    for scale in (1, 2 * np.pi):
+        np.save("masks.npy", scale * masks)
+        np.save("frames.npy", abs(sg.CodedDiffraction(scale * masks) @ image))
+        said = sparta("solve frames.npy --masks masks.npy --signal real")
+        assert ("save exp(iφ) instead" in said) == (scale > 1)
+
+
 def test_the_librarys_options(sparta):
     x = sg.DCT().synthesize(X[0].reshape(8, 10))
     np.save("y.npy", abs(A @ x.ravel() + 1 + 2j))

@@ -101,8 +101,11 @@ def test_a_mask_that_drops_most_readings(sparta):
     np.save("bad.npy", bad)
     np.save("good.npy", ~bad)
     line = "solve Y.npy --matrix A.npy -k 3 --restarts 0 --chunk 2 --valid"
-    assert sparta(f"{line} bad.npy", 1).count("drops 95% of the readings") == 1
-    assert "drops" not in sparta(f"{line} good.npy")
+    assert sparta(f"{line} bad.npy", 1).count("keeps only 6 of 120 readings; add --invert") == 1
+    assert "leave out --invert-valid" in sparta(f"{line} good.npy --invert-valid", 1)
+    assert "keeps only" not in sparta(f"{line} good.npy")
+    assert "keeps only" not in sparta(f"{line} bad.npy --invert-valid")
+    assert "belongs to --valid" in sparta("solve y.npy --matrix A.npy --invert-valid", 2)
 
 
 def test_no_error_is_empty(sparta, monkeypatch):

@@ -140,7 +140,8 @@ def test_a_real_camera_and_a_dead_lamp():
     frames[10], frames[:, 20, 30] = 0, -1
     before, camera = frames.copy(), sg.Detector(exposure=exposure)
     result = sg.fourier_ptychography(frames, scene.sines, **OPTICS, detector=camera)
-    assert "1 of the frames (10)" in result.message and object_error(result.x, scene.x) < 0.35
+    assert "1 of the frames (counting from 0: 10)" in result.message
+    assert object_error(result.x, scene.x) < 0.35
     assert np.nanmedian(result.fitted["dark"]) == pytest.approx(100, rel=0.15)
     assert np.array_equal(frames, before)
 

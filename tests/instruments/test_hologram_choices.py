@@ -57,6 +57,12 @@ def test_an_absorbing_object_that_fills_the_field():
     assert np.corrcoef(abs(1 + result.x).ravel(), truth.ravel())[0, 1] > 0.9
 
 
+def test_an_opaque_object_gets_no_phase():
+    frame, _ = frames_of(np.where(texture(192, 4, seed=1) > -0.8, 1.0, 0.0), 60)
+    result = sg.hologram(frame, **OPTICS, distance=60)
+    assert result.fitted["model"] == ABSORBING and np.min(1 + result.x.real) == 0
+
+
 def test_a_clear_cell_under_uneven_light(place):
     light = np.array([[[1.0]], [[0.7]]]) * np.linspace(0.8, 1.2, 64)
     frames, truth = frames_of(np.exp(1j * dome()), [40, 120], light)

@@ -160,6 +160,14 @@ def test_optics_in_any_unit_give_the_objects_pixel():
     assert "far field" in result.message and error(result, scan) < 0.02
 
 
+def test_a_table_of_positions_may_carry_a_unit():
+    units = pytest.importorskip("astropy.units")
+    scan, optics = simulate(), {"wavelength": "0.1nm", "pixel": "100um", "distance": "3.2m"}
+    result = sg.ptychography(scan.frames, scan.reported * 100 * units.nm, **optics)
+    assert result.unit == "um" and result.pixel == pytest.approx((0.1, 0.1))
+    assert error(result, scan) < 0.02
+
+
 @pytest.mark.parametrize("focus", [None, 5000 / 9])
 def test_a_cone_beam_in_the_near_field(focus):
     scan = simulate("gaussian", near=True, size=64, across=6, step=5)
@@ -185,7 +193,7 @@ def test_a_real_camera():
     frames[[7, 8, 40]], frames[21] = 0, frames[50]
     before = frames.copy()
     result = sg.ptychography(frames, scan.reported, detector=sg.Detector(saturation=level))
-    for words in ("detector gaps", "dead or hot", "3 of the frames (7, 8, 40)", "frames (21)"):
+    for words in ("detector gaps", "dead or hot", "from 0: 7, 8, 40)", "from 0: 21)"):
         assert words in result.message
     assert error(result, scan) < 0.04 and np.isnan(result.fitted["exposure"][7])
     assert np.median(result.fitted["background"]) == pytest.approx(30, rel=0.15)

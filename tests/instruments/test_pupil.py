@@ -115,6 +115,13 @@ def test_a_telescope_with_half_a_wave_of_aberration(form):
     assert error(result, scene) < 0.01 and result.x[40, 40] == 0
 
 
+@pytest.mark.filterwarnings("ignore::sparta_gpu.RecoveryWarning")
+@pytest.mark.parametrize("obstructed", [False, True])
+def test_an_obstruction_that_was_not_given_is_named(obstructed):
+    result = solved(simulate(obstructed=obstructed, photons=3e3))  # too dim for a free fit
+    assert ("dim in the middle" in result.message) == obstructed
+
+
 @pytest.mark.slow
 def test_a_rim_whose_light_misses_the_frame():
     scene = pupil_scenes.simulate(14)

@@ -69,6 +69,14 @@ def test_doubtful_markers_are_kept_and_named():
     assert "-1 or -2" in result.message and "`valid`" in result.message
 
 
+def test_a_failure_with_an_inverted_mask_says_so():
+    A, _, Y = batch_problem(2)
+    good = np.arange(120) >= 6
+    with pytest.warns(sg.RecoveryWarning):
+        result = sg.solve(A, Y, 3, valid=np.stack([good, ~good]))
+    assert ["Only 6 of the 120 readings" in text for text in result.message] == [False, True]
+
+
 def test_which_floats_are_counts():
     assert holds_counts(np.array([0, 3, np.nan, 1e9], np.float32))
     for others in ([0, 3, 0.5], [0, 0], [1e9, 3.3e9]):

@@ -51,7 +51,7 @@ def test_scattered_points_come_back_exactly_and_centred(shape, oversample, signa
     x, A = x + np.sign(x), sg.Fourier(shape, oversample=oversample, centered=True)
     result = sg.solve(A, abs(A @ x), k, signal=signal)
     assert (result.status, result.k) == ("converged", 9)
-    assert "stay free" in result.message
+    assert "cannot show a shift" in result.message
     assert error(result.x, x) < 1e-7
     if oversample == 1:
         mass = np.sum(abs(result.x.reshape(shape[0], -1)) ** 2, axis=1)

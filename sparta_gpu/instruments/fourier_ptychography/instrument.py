@@ -135,6 +135,8 @@ class FourierPtychography(SeriesInstrument):
         placement = Placement.between(fit.data.sines, fit.sines)
         notes = notes_on_array(fit, shares, placement) if status in SUCCESSES else []
         x, (pupil, peak, waves) = to_host(fit.x)[fit.view], self._pupil(fit)
+        if status in SUCCESSES and (largest := zernike.describe_largest(waves)):
+            message += f" The largest aberrations, in waves RMS, are {largest}."
         clear, upsampling = clear_value(x[::2, ::2].ravel()), A.in_shape[0] // A.frame[0]
         level = reader.unit * abs(clear * peak * upsampling) ** 2
         gains, darks = (all_frames(fit, count, v, np.nan) for v in (A.gains, fit.state.darks))
@@ -184,4 +186,4 @@ class FourierPtychography(SeriesInstrument):
         return pupil.astype(np.complex64), peak, waves
 
     def draw(self, result: Result) -> Any:
-        return draw_lamps(result, self.lens)
+        return draw_lamps(result)

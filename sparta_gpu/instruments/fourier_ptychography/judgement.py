@@ -6,8 +6,9 @@ import numpy as np
 
 from ... import tuning
 from ...arrays.backend import to_host
+from ...arrays.units import unit_suffix
 from ...verdict.criteria import Status
-from ..series.axes import describe, nearest_orthogonal, usual_step
+from ..series.axes import HALF_TURN, describe, nearest_orthogonal, usual_step
 from ..series.instrument import CUT_SHORT, listed
 from ..series.stages import Solution
 from .directions import Placement
@@ -74,10 +75,12 @@ def judge(solution: Solution, shares: Shares, is_disordered: bool) -> tuple[Stat
             f"readings that were hidden from it.{cause * is_disordered} {CHECK}"
         )
     exact = float(fit.state.residual[0]) <= fit.problem.tol
+    aperture, lens = synthetic_aperture(fit, shares), fit.data.lens
+    resolution = f"{lens.wavelength / (2 * aperture):.3g}{unit_suffix(lens.unit)}"
     return Status.CONVERGED if exact else Status.NOISE_FLOOR, (
-        f"Recovered at a numerical aperture of {synthetic_aperture(fit, shares):.2f}: the estimate "
-        f"predicts {1 - share:.0%} of the contrast in readings that were hidden from it. The "
-        "frames say little about broad features of the phase."
+        f"Recovered at a synthetic numerical aperture of {aperture:.2f}, or a half period of "
+        f"{resolution}: the estimate predicts {1 - share:.0%} of the contrast in readings that "
+        "were hidden from it. The frames say little about broad features of the phase."
     )
 
 
@@ -91,12 +94,16 @@ def notes_on_array(fit: LampFit, shares: Shares, placement: Placement) -> list[s
     if change := describe(turned := nearest_orthogonal(placement.matrix)):
         notes.append(f"The array's axes are not the camera's, so the directions were {change}.")
         if np.trace(turned) < 1:
-            notes[-1] += " A further half turn fits equally well, with the phase's sign reversed."
+            notes[-1] += HALF_TURN
     if abs((height := abs(np.linalg.det(placement.matrix)) ** -0.5) - 1) > noticeable:
         notes.append(f"The array is {height:.3f} times as far away as its directions say.")
     if np.linalg.norm(placement.shift) > 2 * noticeable * lens.na:
         row, column = placement.shift
-        notes.append(f"The directions were shifted by ({row:+.4f}, {column:+.4f}).")
+        steps = np.hypot(row, column) / usual_step(fit.sines)
+        notes.append(
+            f"The array is off the axis by {steps:.2g} of the spacing of its lamps, so the sines "
+            f"were shifted by ({row:+.4f}, {column:+.4f})."
+        )
     if abs(fit.na / lens.na - 1) > 2 * noticeable:
         notes.append(f"The frames show a numerical aperture of {fit.na:.3g}.")
     if (beyond := np.mean(shares.angles > shares.reach)) > 0.1:

@@ -17,7 +17,8 @@ from .trials import Explanation, Kind
 
 NO_FOCUS = Finding(
     Status.OUT_OF_FOCUS,
-    "Not recovered: nothing comes clearly into focus; give the distance." + TRY_DEPTHS,
+    "Not recovered: nothing comes clearly into focus. Give the distance, or a list with one for "
+    "each frame of the same object." + TRY_DEPTHS,
 )
 NO_HOLOGRAM = Finding(
     Status.OUT_OF_FOCUS,
@@ -118,7 +119,7 @@ def describe(choice: Choice, optics: Optics, shape: tuple[int, ...]) -> str:
     if choice.prior is None:
         return ""
     text = (
-        f" The object is taken to be {kind.name.lower()}, which predicts "
+        f" The {kind.name.lower()} model of the object was used, and it predicts "
         f"{max(1 - choice.held_out, 0):.0%} of the contrast in readings that were hidden."
     )
     if isinstance(choice.prior, SmoothPhase):

@@ -198,7 +198,8 @@ def _out_of_focus(optics: Optics, given: Placement, better: Placement) -> str:
     def listed(place: Placement) -> str:
         return ", ".join(map(optics.format_length, place.frame_distances))
 
-    where, advice = f"a distance of {listed(given)}", listed(better)
+    where = "distances" if given.frame_distances[1:] else "a distance"
+    where, advice = f"{where} of {listed(given)}", listed(better)
     if given.depths is not None:
         first, last = (end(given.depths, key=abs) for end in (min, max))
         where = f"depths of {first:.4g} to {optics.format_length(last)}"
@@ -206,5 +207,5 @@ def _out_of_focus(optics: Optics, given: Placement, better: Placement) -> str:
     other_unit = not better.farthest / OTHER_UNIT < given.farthest < better.farthest * OTHER_UNIT
     return (
         f"Not recovered: the frame is out of focus at {where}. It is sharpest at "
-        f"{advice}; try that." + UNITS * (other_unit and given.farthest > 0)
+        f"{advice}; try that, or check `index`." + UNITS * (other_unit and given.farthest > 0)
     )

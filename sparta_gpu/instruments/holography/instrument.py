@@ -277,6 +277,8 @@ class Holography(Instrument):
         )
 
     def finish(self, prepared: Prepared, solution: Result) -> Result:
+        if prepared.notes.signals[0].choice.explanation.kind is Kind.ABSORBING:
+            solution = replace(solution, x=_without_overshoot(solution.x))
         columns, A, (signals, home) = (
             columns_of(solution),
             prepared.request.operator,
@@ -336,7 +338,14 @@ class Holography(Instrument):
         plausible = min(self.shape) > 1 and not self.optics.implausible(self.shape)
         given = self.placement.depths or self.placement.lengths
         marks = result.fitted["distance"][:1] if self.placement.search else given
-        x, frame = to_host(result.x)[0], np.where(valid[0], y[0], np.nan)
+        farthest = evidence.farthest if evidence else 0
+        frame = np.where(valid[farthest], y[farthest], np.nan)
         clear = bool(result.fitted.get("model", [0])[0] == Kind.CLEAR)
         curve = evidence.rings().curve(clear) if evidence and plausible else None
-        return draw_hologram(frame, x, self.optics, curve, marks, result.status[0])
+        return draw_hologram(result, frame, curve, marks)
+
+
+def _without_overshoot(x: Array) -> Array:
+    """A real transmittance below 0 has a phase of π. Nearer to 0 than to -1, it is only opaque."""
+    with (backend := backend_of(x)).scope():
+        return backend.xp.where((x < -1) & (x > -1.5), -1.0, x)

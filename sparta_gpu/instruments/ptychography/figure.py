@@ -6,29 +6,32 @@ import numpy as np
 
 from ...arrays.backend import to_host
 from ...figures import (
+    PIXELS,
     draw_convergence,
     draw_image,
     draw_scale_bar,
     draw_transmittance,
+    draw_values,
     in_micrometres,
     panels,
 )
-from ...result import Result
+from ...result import SAVED_DRAWERS, Result
+from ...summary import heading_of
 
 
-def draw_scan(result: Result, reported: np.ndarray, unit: str | None) -> Any:
+def draw_scan(result: Result, reported: np.ndarray | None = None) -> Any:
     """The object where it is lit, the probe, the positions, and the convergence or resolution."""
-    fitted, (figure, grid) = result.fitted, panels(3, 2)
+    fitted, (figure, grid) = result.fitted, panels(3, 2, title=heading_of(result))
     amplitude, phase, beam, colours, places, curve = grid
-    scale, label = in_micrometres(unit)
+    scale, label = in_micrometres(result.unit) if result.pixel else (1, PIXELS)
     pixel, lit = fitted["pixel"] * scale, fitted["lit"]
     box = np.ix_(*(np.arange(where.min(), where.max() + 1) for where in np.nonzero(lit)))
     x = np.where(lit, to_host(result.x), np.nan)[box]
-    draw_transmittance(amplitude, phase, x, result.status, pixel, label)
-    _draw_probe(figure, beam, colours, fitted["probe"])
+    draw_transmittance(amplitude, phase, x, pixel, label)
+    _draw_probe(beam, colours, fitted["probe"])
     beam.set_aspect(pixel[0] / pixel[1])
     draw_scale_bar(beam, fitted["probe"].shape[2], pixel[1], label)
-    _draw_positions(figure, places, fitted, reported, scale, label)
+    _draw_positions(places, fitted, reported, scale, label)
     if "resolution" not in fitted:
         draw_convergence(curve, [result.history])
         return figure
@@ -44,7 +47,7 @@ def draw_scan(result: Result, reported: np.ndarray, unit: str | None) -> Any:
     return figure
 
 
-def _draw_probe(figure: Any, beam: Any, colours: Any, probes: np.ndarray) -> None:
+def _draw_probe(beam: Any, colours: Any, probes: np.ndarray) -> None:
     light = np.abs(probes) ** 2
     shares = ", ".join(f"{share:.0%}" for share in light.sum(axis=(1, 2)) / light.sum())
     draw_image(
@@ -54,16 +57,23 @@ def _draw_probe(figure: Any, beam: Any, colours: Any, probes: np.ndarray) -> Non
     )
     opacity = np.minimum(np.sqrt(light[0] / light[0].max()) * 2, 1)
     style = {"cmap": "twilight_shifted", "vmin": -np.pi, "vmax": np.pi, "alpha": opacity}
-    figure.colorbar(draw_image(colours, np.angle(probes[0]), "Probe phase (rad)", **style))
+    draw_values(colours, np.angle(probes[0]), "Probe phase (rad)", **style)
 
 
 def _draw_positions(
-    figure: Any, axes: Any, fitted: dict[str, Any], reported: np.ndarray, scale: float, label: str
+    axes: Any, fitted: dict[str, Any], reported: np.ndarray | None, scale: float, label: str
 ) -> None:
-    moves = fitted["positions"] - reported @ fitted["orientation"].T
-    sizes = np.linalg.norm((moves - moves.mean(axis=0)) / fitted["pixel"], axis=1)
+    """They are coloured by how far they were moved, if the `reported` ones are known."""
     rows, columns = fitted["positions"].T * scale
+    sizes, unit = None, f" ({label.strip()})" * bool(label)
+    if reported is not None:
+        moves = fitted["positions"] - reported @ fitted["orientation"].T
+        sizes = np.linalg.norm((moves - moves.mean(axis=0)) / fitted["pixel"], axis=1)
     dots = axes.scatter(columns, rows, min(30, 6000 / len(rows)), sizes, linewidths=0)
-    axes.set(title="Positions", xlabel=label.strip(), aspect="equal")
+    axes.set(title="Positions", xlabel=f"column{unit}", ylabel=f"row{unit}", aspect="equal")
     axes.invert_yaxis()
-    figure.colorbar(dots, label="correction (pixels)")
+    if sizes is not None:
+        axes.figure.colorbar(dots, label="correction (pixels)")
+
+
+SAVED_DRAWERS["probe"] = lambda result, _: draw_scan(result)

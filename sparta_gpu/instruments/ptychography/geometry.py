@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arrays import checks
-from ...arrays.units import to_common_unit
+from ...arrays.units import to_common_unit, unit_suffix
 from ...operators.propagation import check_pixel
 
 PLANE = 0.03  # a magnification that was measured to be this close to 1 is a plane wave's
@@ -54,7 +54,7 @@ class Optics:
         return 1 + self.distance / self.focus if self.focus else math.inf
 
     def format_length(self, length: float) -> str:
-        return f"{length:.3g}" + {None: "", "um": " µm"}.get(self.unit, f" {self.unit}")
+        return f"{length:.3g}" + unit_suffix(self.unit)
 
     def focus_for(self, magnification: float) -> float:
         return math.inf if magnification == 1 else self.distance / (magnification - 1)

@@ -152,6 +152,9 @@ class Ptychography(SeriesInstrument):
         }
         if curves is not None:
             fitted |= {"ring_correlation": curves, "resolution": half_period(curves) * pixel.mean()}
+            size = fitted["resolution"]
+            shown = self.optics.format_length(size) if self.optics else f"{size:.3g} pixels"
+            message += f" Two half scans agree down to a half period of {shown}."
         if self.request.detector is not None and self.request.detector.dark == FIT:
             fitted["dark"] = all_frames(one, count, one.state.darks, np.nan) * reader.unit
         parts = {"x": x, "k": int(lit.sum()), "fitted": fitted, "places": tiled.places}
@@ -178,7 +181,7 @@ class Ptychography(SeriesInstrument):
         return corners
 
     def draw(self, result: Result) -> Any:
-        return draw_scan(result, self.positions, self.optics.unit if self.optics else None)
+        return draw_scan(result, self.positions)
 
 
 def _pattern_centre(mean: np.ndarray) -> tuple[np.ndarray, str]:

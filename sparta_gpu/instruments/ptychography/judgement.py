@@ -7,7 +7,7 @@ import numpy as np
 from ... import tuning
 from ...arrays.backend import to_host
 from ...verdict.criteria import Status
-from ..series.axes import describe, nearest_orthogonal
+from ..series.axes import HALF_TURN, describe, nearest_orthogonal
 from ..series.instrument import CUT_SHORT, listed
 from ..series.stages import Solution
 from .gauge import overlap
@@ -75,7 +75,7 @@ def notes_on_scan(one: Reconstruction, knew_probe: bool) -> list[str]:
     if change := describe(turned := nearest_orthogonal(correction)):
         notes.append(f"The scan's axes are not the detector's, so the positions were {change}.")
         if np.trace(turned) < 1 and not (knew_probe or (optics and optics.focus)):
-            notes[-1] += " A further half turn fits equally well, with the phase's sign reversed."
+            notes[-1] += HALF_TURN
     if np.abs((stretches := _stretches(one)) - 1).max() > tuning.Scans.stretch:
         sizes = " and ".join(f"{size:.3f}" for size in stretches)
         notes.append(f"The scan was stretched by {sizes} along its principal axes.")

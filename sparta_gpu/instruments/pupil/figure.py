@@ -4,43 +4,51 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays.backend import to_host
 from ...figures import draw_image, draw_pupil, panels
+from ...result import SAVED_DRAWERS, Result, one_of
+from ...summary import heading_of
 from .. import zernike
 from .model import spread_over
 from .setup import Setup
 from .window import find_point
 
-PLANES, NAMED = 3, 3  # that are shown; and terms that are labelled
+PLANES = 3  # that are shown
 
 
-def draw_stack(
-    stack: np.ndarray, setup: Setup, pupil: np.ndarray, fitted: dict[str, Any], status: str
-) -> Any:
-    """The pupil and its terms, over some of the planes that it was found from."""
-    figure, (size, wavefront, terms, *views) = panels(3, 2)
-    for axes in views:
-        axes.set_axis_off()
+def draw_stack(stack: np.ndarray, setup: Setup, result: Result) -> Any:
+    """The pupil and its terms, over some of the planes. `result` is a batch of one."""
     if (window := find_point(np.nan_to_num(stack), np.isfinite(stack), setup)) is None:
-        draw_image(size, np.nansum(stack, axis=0), f"Sum of the planes ({status})")
+        figure, (axes,) = panels(1, title=heading_of(result))
+        draw_image(axes, np.nansum(stack, axis=0), "Sum of the planes")
         return figure
-    draw_pupil(size, wavefront, pupil)
-    _draw_terms(terms, fitted, status)
+    figure, views = _draw_lens(result, rows=2)
     seen = np.flatnonzero(window.valid.any(axis=(1, 2)))
-    seen = seen[np.argsort(setup.defocus[seen])]
-    chosen = spread_over(seen, PLANES)
+    chosen = spread_over(seen[np.argsort(setup.defocus[seen])], PLANES)
     for axes, plane in zip(views, chosen, strict=False):
-        title = f"Defocus {round(setup.defocus[plane], 6) + 0:.3g}" + " µm" * bool(setup.lens.unit)
-        draw_image(axes, np.sqrt(np.maximum(window.light[plane], 0)), title + " (amplitude)")
+        defocus = f"{round(setup.defocus[plane], 6) + 0:.5g}" + " µm" * bool(setup.lens.unit)
+        amplitude = np.sqrt(np.maximum(window.light[plane], 0))
+        draw_image(axes, amplitude, f"Measured amplitude at {defocus}")
     return figure
 
 
-def _draw_terms(axes: Any, fitted: dict[str, Any], status: str) -> None:
-    waves, first = fitted["zernike"], zernike.DEFOCUS + 1
+def _draw_lens(result: Result, rows: int) -> tuple[Any, list[Any]]:
+    """The figure, and the panels that are left empty."""
+    figure, (size, wavefront, terms, *views) = panels(3, rows, title=heading_of(result))
+    for axes in views:
+        axes.set_axis_off()
+    draw_pupil(size, wavefront, to_host(result.x)[0])
+    waves, errors = (result.fitted[name][0] for name in ("zernike", "zernike_error"))
+    first = zernike.DEFOCUS + 1
     numbers = np.arange(first, len(waves)) + 1
-    axes.bar(numbers, waves[first:], yerr=fitted["zernike_error"][first:] * (waves[first:] != 0))
-    largest = (first + np.argsort(-np.abs(waves[first:]))[:NAMED]).tolist()
-    names = "\n".join(zernike.name_of(i) for i in largest if waves[i])
-    axes.text(0.97, 0.97, names, transform=axes.transAxes, ha="right", va="top", fontsize=8)
-    title = f"Strehl ratio {fitted['strehl']:.2f} ({status})"
-    axes.set(title=title, xlabel="Zernike term (Noll)", ylabel="waves RMS")
-    axes.grid(alpha=0.3)
+    terms.bar(numbers, waves[first:], yerr=errors[first:] * (waves[first:] != 0))
+    largest = zernike.largest_terms(np.where(np.arange(len(waves)) < first, 0, waves))
+    names = "\n".join(map(zernike.name_of, largest))
+    terms.text(0.97, 0.97, names, transform=terms.transAxes, ha="right", va="top", fontsize=8)
+    title = f"Strehl ratio {result.fitted['strehl'][0]:.2f}"
+    terms.set(title=title, xlabel="Zernike term (Noll)", ylabel="waves RMS")
+    terms.grid(alpha=0.3)
+    return figure, views
+
+
+SAVED_DRAWERS["strehl"] = lambda result, place: _draw_lens(one_of(result, place), rows=1)[0]

@@ -148,11 +148,4 @@ class PointImages(Job):
 
     def draw(self, frames: Frames, result: Result) -> Any:
         stack, valid = self._intensities(frames)
-        fitted = {name: values[0] for name, values in result.fitted.items()}
-        return draw_stack(
-            np.where(valid, stack, np.nan),
-            self.setup,
-            to_host(result.x)[0],
-            fitted,
-            result.status[0],
-        )
+        return draw_stack(np.where(valid, stack, np.nan), self.setup, result)

@@ -9,6 +9,7 @@ from ... import tuning
 from ...arrays.backend import to_host
 from ...verdict.criteria import Status
 from .. import zernike
+from .fitting import Fit
 from .model import BLUR, DARK, FOCUS, PHASE, TILTS
 from .plan import Solution
 from .window import Window
@@ -98,9 +99,24 @@ def notes_on_fit(solution: Solution, window: Window) -> list[str]:
         notes.append(
             "The pupil has detail beyond the Zernike terms, so it was fitted point by point."
         )
+    if _looks_obstructed(solution.fit):
+        notes.append(
+            "The pupil is dim in the middle, as behind a telescope's obstruction. If there is one, "
+            "give the aperture as `support`; without it the spherical terms are biased."
+        )
     if window.others:
         notes.append(
             f"The brightest of {window.others + 1} points was used; to fit each, cut them out and "
             "give them as a batch."
         )
     return notes
+
+
+def _looks_obstructed(fit: Fit) -> bool:
+    """Whether a smooth amplitude had to stand in for a hole that the model does not have."""
+    model, (inner, dim) = fit.model, tuning.Pupils.obstructed
+    if model.setup.support is not None or fit.is_free:
+        return False
+    size = np.abs(model.pupil(fit.estimate, model.grid))
+    radii = np.hypot(*model.setup.lens.pupil_grid(model.grid, size.shape))
+    return bool(size[radii < inner].mean() < dim * size[(radii >= inner) & (radii < 1)].mean())

@@ -11,6 +11,10 @@ import numpy as np
 AS_GIVEN = np.eye(2)
 # Up to a half turn, which only conjugates and inverts the object.
 MISTAKES = np.array([[[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1], [1, 0]]], float)
+HALF_TURN = (
+    " The data cannot tell that from a further half turn, which would invert the picture and "
+    "reverse its phase; compare it with what you know of the sample."
+)
 NOTICEABLE = 1.0  # degrees
 
 

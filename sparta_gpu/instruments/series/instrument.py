@@ -250,6 +250,6 @@ def check_series_options(
 
 
 def listed(numbers: np.ndarray) -> str:
-    """As in "3 frames (4, 17, 80)"."""
+    """As in "3 of the frames (counting from 0: 4, 17, 80)"."""
     shown = ", ".join(map(str, numbers[:MAX_LISTED])) + ", …" * (len(numbers) > MAX_LISTED)
-    return f"{len(numbers)} of the frames ({shown})"
+    return f"{len(numbers)} of the frames (counting from 0: {shown})"
