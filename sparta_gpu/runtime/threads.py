@@ -28,7 +28,13 @@ _shared = SharedSetting(_process_limit)
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
+def one_blas_thread() -> Iterator[None]:
     # MKL and OpenMP keep a limit for each thread, so the task sets its own as well.
-    with _shared as libraries, libraries.limit(limits=1), thread_limit(1):
+    with _shared as libraries, libraries.limit(limits=1):
+        yield
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    with one_blas_thread(), thread_limit(1):
         yield

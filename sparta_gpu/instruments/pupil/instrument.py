@@ -15,6 +15,7 @@ from ...runtime.frames import Frames
 from ...runtime.progress import Monitor
 from ...runtime.readings import NOTE
 from ...runtime.request import Request
+from ...runtime.threads import one_blas_thread
 from ...solvers.loop import Run, StopReason
 from ...verdict.criteria import SUCCESSES, Status
 from .. import zernike
@@ -74,7 +75,8 @@ class PointImages(Job):
             np.zeros((count, *self.shape), np.float32),
         )
         for i in range(count):
-            with backend.scope(), np.errstate(all="ignore"):
+            # The matrices are small, and BLAS's idle threads would spin against the FFTs'.
+            with backend.scope(), np.errstate(all="ignore"), one_blas_thread():
                 row = self._solve_one(backend, frames.between(i, i + 1), monitor, x[i], readings[i])
             for name, value in row.items():
                 columns[name].append(value)
