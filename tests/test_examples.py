@@ -17,6 +17,7 @@ SCRIPTS = [
 
 
 @pytest.mark.parametrize("script", SCRIPTS)
+@pytest.mark.slow
 def test_an_example_succeeds_and_draws_its_picture(script, tmp_path):
     printed = gallery.run_script(script, tmp_path)
     assert printed.startswith("Recovered")

@@ -16,6 +16,7 @@ def test_gespar_recovers_twelve_spikes(seed):
     assert trials.trial(trials.fourier(64, 12), "GESPAR", seed)[0] < 1e-6
 
 
+@pytest.mark.slow
 def test_gespar_fails_on_a_dense_signal():
     _, y, x = patterns.spikes(0, 32, 32)  # many signals have these magnitudes
     assert patterns.error(gespar.gespar(y, 32, swaps=50), x) > 0.1

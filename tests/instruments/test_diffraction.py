@@ -20,6 +20,7 @@ def points(count, shape=(12, 13), center=(5, 8), oversample=1):
     return X, np.roll(abs(sg.Fourier(shape, oversample=oversample) @ X), center, axes)
 
 
+@pytest.mark.slow
 def test_a_batch_with_zero_frequency_anywhere(place):
     X, Y = points(2)
     given = place(Y.copy())

@@ -57,6 +57,7 @@ def test_the_object_and_the_pupil_come_back():
 
 
 @pytest.mark.parametrize("seed", [3100003, 3100008])
+@pytest.mark.slow
 def test_coma_is_not_taken_for_defocus_nor_a_lamp_rounded_across_the_rim(seed):
     scene = lamp_scenes.simulate(seed, size=64, height=70 + seed % 30)
     result = solved(scene)
@@ -154,6 +155,7 @@ def test_amplitudes_in_any_scale_with_units():
     assert sg.relative_error(result.predict(), roots) < 0.06
 
 
+@pytest.mark.slow
 def test_frames_that_are_not_square_or_do_not_fit_in_memory(tmp_path):
     scene = simulate(side=15, height=120, size=48)
     with h5py.File(tmp_path / "lamps.h5", "w") as file:

@@ -43,6 +43,7 @@ def test_objects_that_absorb_and_refract_are_sparse():
 @pytest.mark.parametrize(
     "seed", [4, 57, 20], ids=["rings peak short", "rings peak long", "wide blocks favour afar"]
 )
+@pytest.mark.slow
 def test_the_focus_of_discs_is_precise(seed):
     frame, distance, x = scenes.discs(seed)
     result = sg.hologram(frame, **scenes.DISCS)
@@ -63,6 +64,7 @@ def test_an_opaque_object_gets_no_phase():
     assert result.fitted["model"] == ABSORBING and np.min(1 + result.x.real) == 0
 
 
+@pytest.mark.slow
 def test_a_clear_cell_under_uneven_light(place):
     light = np.array([[[1.0]], [[0.7]]]) * np.linspace(0.8, 1.2, 64)
     frames, truth = frames_of(np.exp(1j * dome()), [40, 120], light)

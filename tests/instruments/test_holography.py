@@ -31,6 +31,7 @@ def test_measured_frames_out_of_focus(data, name, factor):
 
 
 @pytest.mark.parametrize("distance", [DISTANCE, None, (300, 420)])
+@pytest.mark.slow
 def test_cells_under_uneven_light(distance):
     before = FRAME.copy()
     result = sg.hologram(FRAME, **OPTICS, distance=distance)
@@ -54,6 +55,7 @@ def test_cells_under_uneven_light(distance):
         ({"distance": 400, "pixel": 1e-6}, "units"),
     ],
 )
+@pytest.mark.slow
 def test_a_wrong_length_is_no_success(change, text):
     with pytest.warns(sg.RecoveryWarning, match=text):
         assert sg.hologram(FRAME, **OPTICS | change, max_iter=2).status == "out_of_focus"

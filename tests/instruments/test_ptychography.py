@@ -75,6 +75,7 @@ def test_the_phase_ramp_is_removed_and_a_pattern_off_centre_is_reported():
 
 
 @pytest.mark.parametrize("kind", ["focused", "pinhole", "gaussian"])
+@pytest.mark.slow
 def test_other_beams_are_found(kind):
     scan = simulate(kind)
     result = sg.ptychography(np.fft.ifftshift(scan.frames, (1, 2)), scan.reported)
@@ -112,6 +113,7 @@ def test_modes_positions_and_exposures_are_fitted():
     assert np.std(result.fitted["exposure"] / exposure) < 0.03 and error(result, scan) < 0.04
 
 
+@pytest.mark.slow
 def test_a_distortion_does_not_stand_in_for_a_mode():
     scan = scan_scenes.simulate(6, modes=2, error=1.5)
     result = sg.ptychography(scan.frames, scan.reported)
@@ -123,6 +125,7 @@ def test_a_distortion_does_not_stand_in_for_a_mode():
 @pytest.mark.parametrize(
     "kind, matrix", [("defocused", [[1.06, 0.05], [0, 0.95]]), ("pinhole", 1.6)]
 )
+@pytest.mark.slow
 def test_a_sheared_or_stretched_scan_is_corrected(kind, matrix):
     scan, matrix = simulate(kind, size=48, across=10), np.dot(matrix, np.eye(2))
     result = sg.ptychography(scan.frames, scan.reported @ matrix.T)
@@ -130,6 +133,7 @@ def test_a_sheared_or_stretched_scan_is_corrected(kind, matrix):
     assert "stretched by" in result.message and error(result, scan) < 0.05
 
 
+@pytest.mark.slow
 def test_a_regular_raster_leaves_no_grid():
     scan = scan_scenes.simulate(3, "gaussian", step=7.3, raster=True)
     assert error(sg.ptychography(scan.frames, scan.reported, prior=False), scan) < 0.05
@@ -233,6 +237,7 @@ def test_the_callers_prior_is_used(settings):
     assert error(result, simulate()) < 0.04 and np.abs(result.x - plain().x).max() > 1e-3
 
 
+@pytest.mark.slow
 def test_the_resolution_follows_the_dose():
     bright, dim = (
         sg.ptychography(scan.frames, scan.reported, resolution=True).fitted["resolution"]
@@ -250,6 +255,7 @@ def test_what_cannot_be_solved_is_not_claimed():
     assert empty.status == "underdetermined" and "no more than noise" in empty.message
 
 
+@pytest.mark.slow
 def test_a_snake_that_is_taken_for_rows_is_not_claimed():
     scan = scan_scenes.simulate(138, "pinhole", size=48, across=10)
     rows = scan.reported.reshape(10, 10, 2).copy()
@@ -269,12 +275,14 @@ def test_frames_that_cannot_be_fitted_do_no_harm():
     assert scan.interpolation()[0].tolist() == [[0, 0]] * 3
 
 
+@pytest.mark.slow
 def test_repeated_exposures_are_no_overlap():
     scan, rng = simulate(across=3, step=30), np.random.default_rng(0)
     frames = rng.poisson(np.repeat(scan.frames, 3, axis=0))
     assert "Not recovered" in failed(frames, np.repeat(scan.reported, 3, axis=0)).message
 
 
+@pytest.mark.slow
 def test_a_weak_object_does_not_pass_for_a_stretched_scan():
     scan = simulate(strength=0.15)
     result = sg.ptychography(scan.frames, scan.reported)

@@ -232,6 +232,7 @@ def test_bad_input_is_named(stack, defocus, settings, words):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("apart", [0.001, 0.02, 0.06])
+@pytest.mark.slow
 def test_close_planes_give_the_pupil_or_say_that_its_twin_fits_too(seed, apart):
     scene = simulate((-apart, apart), seed, among=11, terms=6, rms=0.15)
     with harness.quiet():
@@ -241,6 +242,7 @@ def test_close_planes_give_the_pupil_or_say_that_its_twin_fits_too(seed, apart):
 
 
 @pytest.mark.parametrize(("size", "cutoff"), [(48, 0.12), (24, 0.25)])
+@pytest.mark.slow
 def test_a_small_periodic_simulation_is_fitted(size, cutoff):
     down, across = np.meshgrid(*[np.fft.fftfreq(size) / cutoff] * 2, indexing="ij")
     waves, defocus, squares = np.zeros(66), np.array([-2, 0, 2]), down**2 + across**2

@@ -38,6 +38,7 @@ def test_each_tile_of_a_ring_touches_one_before_and_every_frame_has_one_tile():
         assert np.isin(groups[i].members, np.concatenate(owned[:i])).any()
 
 
+@pytest.mark.slow
 def test_a_tiled_scan_is_about_as_good_as_one_piece(scan):
     with scan_scenes.briefly():
         whole, tiled = (
@@ -64,6 +65,7 @@ def test_a_tiled_scan_stays_within_the_memory_and_obeys_max_iter(scan):
     assert found[1].iterations == 3 and " tiles" in found[1].message
 
 
+@pytest.mark.slow
 def test_a_tiled_field_has_no_seam(lamps):
     whole, tiled = (
         sg.fourier_ptychography(lamps.frames, lamps.sines, **OPTICS, max_memory=limit)

@@ -51,6 +51,7 @@ def test_tiles_are_about_as_good_as_one_piece_and_stay_within_the_memory(tiled):
     assert harness.peak_bytes(lambda: sg.hologram(FRAME, **NEAR, max_memory=LIMIT)) < LIMIT
 
 
+@pytest.mark.slow
 def test_a_clear_object_is_joined_in_phase():
     rng = np.random.default_rng(0)
     phase = ndimage.gaussian_filter(rng.standard_normal((384, 384)), 2.5, mode="wrap")
@@ -101,6 +102,7 @@ def test_tiles_that_cannot_hold_the_fringes_are_refused():
         sg.hologram(FRAME, **NEAR, max_memory=LIMIT // 2)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_at_the_next_tile(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(checkpoint.Checkpoint, "is_due", lambda self: True)

@@ -63,6 +63,7 @@ print(len(top_k.stats.cache_misses), compiler._process._child)
 
 @pytest.mark.skipif(sys.platform == "win32", reason="there is no fork")
 @pytest.mark.parametrize("end", ["", "import os; os._exit(0)"])
+@pytest.mark.slow
 def test_a_fork_and_an_exit_during_compilation_leave_no_process(cold, end):
     code = """
 import multiprocessing

@@ -27,6 +27,7 @@ def test_a_blur_is_undone_whether_given_or_fitted(width, told):
     assert told or result.fitted["blur"] == pytest.approx(width, abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_wide_blur_of_clean_frames_is_mostly_undone_at_the_first_try():
     settings = {"detector": sg.Detector(blur="fit"), "measured": "intensity", "max_iter": 300}
     scenes = (cameras.stars(seed)[1:] for seed in range(8))
@@ -79,6 +80,7 @@ def test_a_given_blur_sharpens_a_hologram():
     assert sg.relative_error(told.x, x) < 0.7 * sg.relative_error(plain.x, x)
 
 
+@pytest.mark.slow
 def test_shuffled_frames_are_not_claimed():
     rng, A, _, y = cameras.stars(6, side=32)
     camera, y = sg.Detector(blur="fit"), blurred(rng.permuted(y, axis=-1), 1)

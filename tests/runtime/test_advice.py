@@ -22,6 +22,7 @@ def test_each_mistake_gets_its_own_advice_or_none(seed):
 
 @pytest.mark.parametrize("dark", [0, 1])
 @pytest.mark.parametrize("measured", ["intensity", "amplitude"])
+@pytest.mark.slow
 def test_slight_blur_is_told_from_a_dark_level(dark, measured):
     rng, A, _, y = cameras.stars(2)
     y = ndimage.gaussian_filter(y, (0, 0.42, 0.42), mode="wrap") + dark * y.mean()
@@ -58,6 +59,7 @@ def test_unsolved_fourier_amplitudes_are_not_called_squared():
         (lambda counts: np.minimum(counts, np.quantile(counts, 0.85)), "saturation="),
     ],
 )
+@pytest.mark.slow
 def test_a_confirmed_fourier_answer_still_gets_its_correction(mistake, correction, seed):
     A, y, _ = patterns.spikes(seed, 8)
     counts = np.random.default_rng(seed).poisson(200 * y**2 / np.mean(y**2))
@@ -108,6 +110,7 @@ def test_a_real_answer_under_on_off_inputs_is_still_a_success():
 
 @pytest.mark.parametrize("signal", [None, "real", "nonnegative"])
 @pytest.mark.parametrize("shape, centered", [((32, 32), False), ((31, 33), True)])
+@pytest.mark.slow
 def test_a_plain_pattern_with_zero_frequency_elsewhere_is_named(signal, shape, centered):
     x = np.zeros(shape)
     x[12:19, 10:18] = np.random.default_rng(0).uniform(0.5, 1, (7, 8))

@@ -75,6 +75,7 @@ def test_results_are_lazy_and_keep_their_shape():
     assert isinstance(single.status, str)
 
 
+@pytest.mark.slow
 def test_a_cluster_gets_the_operator_once_and_keeps_to_its_threads(client, tmp_path):
     operator = Witness(tmp_path)
     y = np.tile(image_problem(0, (64,), 4, 3, "complex")[2], (24, 1, 1))
@@ -124,6 +125,7 @@ def test_the_command_line_on_a_cluster(cluster, tmp_path, monkeypatch):
     assert_same(sg.load_result("x.npz"), wanted)
 
 
+@pytest.mark.slow
 def test_the_tiles_of_a_hologram_on_a_cluster(cluster, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("y.npy", tiles.discs(1, 384, 40)[0])

@@ -51,6 +51,7 @@ def test_a_far_field_pattern_keeps_its_centre():
     assert miss(result.predict()[valid], counts[valid]) < 0.02
 
 
+@pytest.mark.slow
 def test_a_hologram_has_its_light_and_the_objects_beyond_the_frame(place):
     frame, _ = scenes.cells(0, 128, 8)
     valid = np.ones(frame.shape, bool)

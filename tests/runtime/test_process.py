@@ -20,6 +20,7 @@ def recovered(j):
 
 @pytest.mark.parametrize("layer", ["workqueue", "omp"])
 @pytest.mark.skipif(sys.platform == "win32", reason="there is no fork")
+@pytest.mark.slow
 def test_threads_at_once_and_then_a_fork(layer):
     code = """
 import concurrent.futures, multiprocessing
@@ -50,6 +51,7 @@ def test_a_read_only_install_with_no_home(tmp_path):
     assert printed.split() == ["True", "None"]
 
 
+@pytest.mark.slow
 def test_a_second_process_loads_from_the_cache_and_little_else():
     code = """
 import sys

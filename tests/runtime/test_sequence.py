@@ -75,6 +75,7 @@ def test_a_callback_sees_each_frame_and_can_stop_them_all():
     assert result.status[4:].tolist() == ["stopped"] * 8
 
 
+@pytest.mark.slow
 def test_a_movie_of_holograms_takes_fewer_iterations():
     frames, x = scenes.movie(0, 4, 96, 6)
     alone, chained = (sg.hologram(frames, **scenes.CELLS, sequence=s) for s in (False, True))

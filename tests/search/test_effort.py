@@ -196,6 +196,7 @@ def test_a_shortlist_finds_k_as_the_whole_gradient_does(monkeypatch):
     assert gather.called and short.success and sg.relative_error(short.x, whole.x) < 0.01
 
 
+@pytest.mark.slow
 def test_a_callback_sees_message_passing_in_the_callers_units(monkeypatch):
     A, x, y = dense_problem(0, 300, 400, 30, "real", "equal")
     monkeypatch.setattr(tuning.Budget, "single_readings", 1)

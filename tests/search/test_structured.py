@@ -55,6 +55,7 @@ def test_the_search_does_not_give_up(case, seed):
 
 
 @pytest.mark.parametrize("case", [short_time, dictionary, bright_points])
+@pytest.mark.slow
 def test_noisy_answers_stand_and_local_minima_do_not(case):
     runs = []
     for seed in SEEDS:
